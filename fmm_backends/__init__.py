@@ -1,0 +1,1 @@
+"""Strassen-like matrix multiplication under NumPy, PyTorch and JAX."""
