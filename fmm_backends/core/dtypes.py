@@ -1,0 +1,51 @@
+"""The element types that the engines multiply, by name, so that no framework is needed."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+# Any array of any array API library; the standard has no type that checkers know.
+Array = Any
+
+
+class DType(NamedTuple):
+    """`working` is the real type in which sums and products are formed."""
+
+    name: str
+    kind: str  # "float", "complex" or "integer", which includes bool
+    itemsize: int
+    working: str
+    roundoff: float = 0.0
+
+
+def _integer(name: str) -> DType:
+    size = np.dtype(name).itemsize
+    return DType(name, "integer", size, "int64" if size == 8 else "int32")
+
+
+DTYPES = {
+    dtype.name: dtype
+    for dtype in (
+        DType("float64", "float", 8, "float64", 2.0**-53),
+        DType("float32", "float", 4, "float32", 2.0**-24),
+        DType("float16", "float", 2, "float32", 2.0**-11),
+        DType("bfloat16", "float", 2, "float32", 2.0**-8),
+        DType("complex128", "complex", 16, "float64", 2.0**-53),
+        DType("complex64", "complex", 8, "float32", 2.0**-24),
+        *(_integer(f"{sign}int{bits}") for sign in ("", "u") for bits in (8, 16, 32, 64)),
+        _integer("bool"),
+    )
+}
+
+
+def name_of(dtype: object) -> str:
+    """The name of a dtype of any library, such as "float32". Raises TypeError for a non-dtype."""
+    tail = str(dtype).rpartition(".")[2]  # torch.float32, array_api_strict.float32
+    if tail in DTYPES or type(dtype).__module__ == "torch":
+        return tail
+    try:
+        if dtype is not None:
+            return str(np.dtype(dtype).name)  # type: ignore[call-overload]
+    except (TypeError, ValueError):
+        pass
+    raise TypeError(f"dtype must be a dtype or its name, such as 'float32', not {dtype!r}")

@@ -1,0 +1,175 @@
+"""What the user asks for: an accuracy preset and the choices that override the planner."""
+
+import json
+import math
+from dataclasses import KW_ONLY, asdict, dataclass, fields
+from functools import lru_cache
+from numbers import Integral, Real
+
+from fmm_backends.core.tree import Tree
+
+PRESETS = ("accurate", "balanced", "fast")
+ENGINES = ("auto", "native", "portable")
+MAX_LEAVES = 1_000_000
+MAX_LEVELS = int(math.log(MAX_LEAVES, 7))  # a forced depth is Strassen's, with 7^L leaves
+
+
+def _require_choice(name: str, value: object, choices: tuple[str, ...], extra: str = "") -> None:
+    if not isinstance(value, str) or value not in choices:
+        error = ValueError if isinstance(value, str) else TypeError
+        raise error(f"{name} must be one of {', '.join(map(repr, choices))}{extra}, not {value!r}")
+
+
+def _whole(name: str, value: object, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"{name} must be a whole number, not {value!r}")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}")
+    return int(value)
+
+
+def _number(name: str, value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a number, not {value!r}")
+    return float(value)
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """Alternating outside and inside steps of diagonal scaling.
+
+    It stops after `steps` steps, or once the error bound is within the relative distance `tau`
+    of its limit, whichever comes first; with neither, `tau` is 1. Factors are powers of two,
+    which add no rounding error, unless `exact` is set.
+    """
+
+    first: str = "outside"
+    _: KW_ONLY
+    steps: int | None = None
+    tau: float | None = None
+    exact: bool = False
+
+    def __post_init__(self) -> None:
+        _require_choice("first", self.first, ("outside", "inside"))
+        if self.steps is not None:
+            object.__setattr__(self, "steps", _whole("steps", self.steps, 1))
+        if self.tau is not None:
+            object.__setattr__(self, "tau", _number("tau", self.tau))
+            if not self.tau > 0:
+                raise ValueError(f"tau must be positive, not {self.tau}")
+        elif self.steps is None:
+            object.__setattr__(self, "tau", 1.0)
+
+    def __str__(self) -> str:
+        return next((name for name, s in NAMED_SCALINGS.items() if s == self), repr(self))
+
+
+NAMED_SCALINGS = {
+    "outside": Scaling("outside", steps=1),
+    "inside": Scaling("inside", steps=1),
+    "outside-inside": Scaling("outside", steps=2),
+    "inside-outside": Scaling("inside", steps=2),
+    "repeated": Scaling("outside"),
+}
+
+
+@dataclass(frozen=True)
+class Policy:
+    """How to trade accuracy for speed.
+
+    Attributes:
+        accuracy: the error promise: "accurate", "balanced" or "fast".
+        levels: force this many levels of Strassen's rule. The preset's data checks still run.
+        tree: force this tree, likewise.
+        scaling: "auto", "none", a named scaling or a `Scaling`.
+        max_growth: the most by which the error bound may exceed the classical bound.
+        engine: "auto", "native" or "portable".
+        strict: raise `FallbackError` instead of falling back to a classical product.
+        verify: also run the framework's product, and report the difference and both times.
+    """
+
+    accuracy: str = "accurate"
+    _: KW_ONLY
+    levels: int | None = None
+    tree: Tree | None = None
+    scaling: str | Scaling = "auto"
+    max_growth: float | None = None
+    engine: str = "auto"
+    strict: bool = False
+    verify: bool = False
+
+    def __post_init__(self) -> None:
+        _require_choice("accuracy", self.accuracy, PRESETS)
+        _require_choice("engine", self.engine, ENGINES)
+        if not isinstance(self.scaling, Scaling):
+            names = ("auto", "none", *NAMED_SCALINGS)
+            _require_choice("scaling", self.scaling, names, " or a Scaling")
+        if self.levels is not None:
+            object.__setattr__(self, "levels", levels := _whole("levels", self.levels, 0))
+            if levels > MAX_LEVELS:
+                raise ValueError(
+                    f"levels={levels} would make over a million leaves; the most is {MAX_LEVELS}"
+                )
+        if self.tree is not None:
+            self._check_tree(self.tree)
+        if self.max_growth is not None:
+            object.__setattr__(self, "max_growth", most := _number("max_growth", self.max_growth))
+            if not most >= 1:
+                raise ValueError(f"max_growth must be at least 1, the classical bound, not {most}")
+
+    def _check_tree(self, tree: object) -> None:
+        if not isinstance(tree, Tree):
+            raise TypeError(
+                f"tree must be a Tree, such as Tree.stationary(rule, 2), not {type(tree).__name__}"
+            )
+        if tree.leaves > MAX_LEAVES:
+            raise ValueError(f"tree has over a million leaves ({tree.leaves:,}); use fewer levels")
+        if self.levels not in (None, tree.levels):
+            raise ValueError(
+                f"levels={self.levels} contradicts a tree of {tree.levels} levels; give only one"
+            )
+
+    @property
+    def named_scaling(self) -> Scaling | None:
+        """The scaling that is applied whatever the data, if the policy names one."""
+        if isinstance(self.scaling, Scaling):
+            return self.scaling
+        return NAMED_SCALINGS.get(self.scaling)
+
+    def __repr__(self) -> str:
+        changed = [f for f in fields(self)[1:] if getattr(self, f.name) != f.default]
+        words = [repr(self.accuracy), *(f"{f.name}={getattr(self, f.name)!r}" for f in changed)]
+        return f"Policy({', '.join(words)})"
+
+
+def as_policy(policy: Policy | str) -> Policy:
+    """`policy` itself, or the policy of the preset that it names."""
+    if isinstance(policy, Policy):
+        return policy
+    _require_choice("policy", policy, PRESETS, " or a Policy")
+    return _PRESET_POLICIES[policy]
+
+
+_PRESET_POLICIES = {name: Policy(name) for name in PRESETS}
+
+
+@lru_cache(maxsize=256)
+def encode(policy: Policy) -> str:
+    """The policy as canonical text, for compiled graphs that must carry it by value."""
+    document = {field.name: getattr(policy, field.name) for field in fields(policy)}
+    if policy.tree is not None:
+        document["tree"] = policy.tree.to_json()
+    if isinstance(policy.scaling, Scaling):
+        document["scaling"] = asdict(policy.scaling)
+    return json.dumps(document, separators=(",", ":"))
+
+
+@lru_cache(maxsize=256)
+def decode(text: str) -> Policy:
+    """The inverse of `encode`."""
+    document = json.loads(text)
+    if document["tree"] is not None:
+        document["tree"] = Tree.from_json(document["tree"])
+    if isinstance(document["scaling"], dict):
+        document["scaling"] = Scaling(**document["scaling"])
+    return Policy(**document)

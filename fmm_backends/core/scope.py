@@ -1,0 +1,60 @@
+"""The policy in force: that of the innermost scope of this thread or task, else the default."""
+
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+
+from fmm_backends.core.policy import Policy
+from fmm_backends.core.report import Comparison, Report, Route, Tally
+
+_MAX_MEMOS = 4096
+
+
+@dataclass(frozen=True, eq=False)
+class Scope:
+    """A policy, or None for the frameworks' own products, and the reports that listen.
+
+    `declined` lets a hook turn a product away again without planning it: it maps a key of the
+    hook's choosing to the tallies that one more such call must add one to.
+    """
+
+    policy: Policy | None
+    reports: tuple[Report, ...] = ()
+    declined: dict[Hashable, tuple[Tally, ...]] = field(default_factory=dict)
+
+    def record(
+        self, route: Route, comparison: Comparison | None = None, memo: Hashable = None
+    ) -> None:
+        """Counts one call in each report, and remembers its tallies under `memo`."""
+        tallies = [report._add(route, comparison) for report in self.reports]
+        if memo is not None and None not in tallies:
+            if len(self.declined) >= _MAX_MEMOS:
+                self.declined.clear()
+            self.declined[memo] = tuple(filter(None, tallies))
+
+    def note(self, text: str) -> None:
+        """Tells each report something that its records cannot show."""
+        for report in self.reports:
+            report._note(text)
+
+
+OFF = Scope(None)
+
+local: ContextVar[Scope] = ContextVar("fmm_backends.scope")
+default = [OFF]  # in a box, so that a compiled hook can keep hold of it
+
+
+def active() -> Scope:
+    """The scope in force."""
+    return local.get(default[0])
+
+
+@contextmanager
+def entered(scope: Scope) -> Iterator[None]:
+    """Makes `scope` the one in force for this thread or task."""
+    token = local.set(scope)
+    try:
+        yield
+    finally:
+        local.reset(token)
