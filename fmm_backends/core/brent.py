@@ -1,0 +1,106 @@
+"""Exact coefficients, and the Brent equations that make three tables of them a rule."""
+
+import math
+from collections.abc import Iterable
+from fractions import Fraction
+from numbers import Rational, Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Exact = int | Fraction
+Table = tuple[tuple[Exact, ...], ...]
+Shape = tuple[int, int, int]
+
+_APPROXIMATE = Fraction(1, 20)  # residuals below this come from a numerical search, not a slip
+
+
+def simplest(value: Exact) -> Exact:
+    """The same number, as an int if it is whole."""
+    return int(value.numerator) if value.denominator == 1 else value
+
+
+def _exact(name: str, value: object) -> Exact:
+    try:
+        if isinstance(value, Rational):
+            return simplest(Fraction(int(value.numerator), int(value.denominator)))
+        if isinstance(value, str):
+            if "e" not in value.lower():
+                return simplest(Fraction(value))
+            value = float(value)  # Fraction would expand any exponent, however large
+        if isinstance(value, Real):
+            number = float(value)
+            if number.is_integer():
+                return int(number)
+            short = Fraction(number).limit_denominator(10**6)  # 0.1 means 1/10
+            return short if float(short) == number else Fraction(number)
+    except (ValueError, ZeroDivisionError, OverflowError):
+        pass
+    raise ValueError(f"{name} has the entry {value!r}; entries are finite numbers such as '1/2'")
+
+
+def exact_table(name: str, rows: Iterable[Iterable[Any]]) -> Table:
+    """A non-empty rectangular table of ints and Fractions."""
+    try:
+        lists = [row.tolist() if isinstance(row, np.ndarray) else row for row in rows]
+        if any(isinstance(row, str | dict) for row in lists):
+            raise TypeError
+        table = tuple(tuple([x if type(x) is int else _exact(name, x) for x in r]) for r in lists)
+    except TypeError:
+        raise ValueError(
+            f"{name} must be a table with one row per matrix entry and one column per product"
+        ) from None
+    lengths = sorted({len(row) for row in table})
+    if len(lengths) != 1 or lengths == [0]:
+        raise ValueError(f"{name} must have non-empty rows of one length, not of lengths {lengths}")
+    return table
+
+
+def _cleared(table: Table) -> tuple[NDArray[Any], int, int]:
+    """The table times its common denominator, that denominator, and the largest magnitude."""
+    values = set().union(*table)
+    denominator = math.lcm(*(x.denominator for x in values))
+    whole = {x: int(x * denominator) for x in values}
+    rows = table if denominator == 1 else [[whole[x] for x in row] for row in table]
+    return np.array(rows, dtype=object), denominator, max(1, *map(abs, whole.values()))
+
+
+def check(u: Table, v: Table, w: Table, shape: Shape) -> None:
+    """Raises ValueError unless Σᵣ u[ip, r]·v[qj, r]·w[st, r] is 1 if p=q, i=s, j=t, and else 0."""
+    _, k, n = shape
+    (iu, du, top_u), (iv, dv, top_v), (iw, dw, top_w) = map(_cleared, (u, v, w))
+    one = du * dv * dw
+    # Doubles hold integers below 2^53 exactly, in any order of summation; Python's ints hold all.
+    if len(u[0]) * top_u * top_v * top_w + one < 2**53:
+        iu, iv, iw = (x.astype(np.float64) for x in (iu, iv, iw))
+
+    failures, worst, where, all_even = 0, 0, (0, 0, 0), one % 2 == 1
+    for entry, row in enumerate(iu):
+        i, p = divmod(entry, k)
+        used = np.flatnonzero(row)
+        residual = np.dot(iv[:, used] * row[used], iw[:, used].T)  # dot, since `@` may be routed
+        residual[p * n + np.arange(n), i * n + np.arange(n)] -= one
+        if wrong := int(np.count_nonzero(residual)):
+            failures += wrong
+            all_even = all_even and not np.count_nonzero(residual % 2)
+            b, c = divmod(int(np.argmax(abs(residual))), len(w))
+            if abs(residual[b, c]) > worst:
+                worst, where = int(abs(residual[b, c])), (entry, b, c)
+    if not failures:
+        return
+
+    subject = "u, v and w are not a rule for ⟨{},{},{}⟩".format(*shape)
+    if all_even:
+        raise ValueError(f"{subject}: they are valid only mod 2, and floating point needs more")
+    if Fraction(worst, one) < _APPROXIMATE:
+        raise ValueError(
+            f"{subject}: they are approximate, off by up to {worst / one:.1e}; "
+            "give exact coefficients such as '1/3'"
+        )
+    a, b, c = where
+    raise ValueError(
+        f"{subject}: {failures} of the Brent equations fail, the worst being that for "
+        f"A{list(divmod(a, k))}·B{list(divmod(b, n))} in C{list(divmod(c, n))}; "
+        "the rows of all three must be in row-major order"
+    )

@@ -1,0 +1,287 @@
+"""A bilinear rule: how to multiply m×k blocks by k×n blocks with `rank` block products."""
+
+from __future__ import annotations
+
+import hashlib
+import math
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fmm_backends.core import brent
+from fmm_backends.core.brent import Exact, Shape, Table, simplest
+
+Rows = Iterable[Iterable[Any]]
+
+
+class Arrays(NamedTuple):
+    """A rule's tables as read-only float64 arrays."""
+
+    u: NDArray[np.float64]
+    v: NDArray[np.float64]
+    w: NDArray[np.float64]
+
+
+@dataclass(frozen=True, init=False, repr=False, eq=False)
+class Rule:
+    """Product r is (Σᵢ u[i][r]·Aᵢ)(Σⱼ v[j][r]·Bⱼ), and block Cₗ is Σᵣ w[l][r] times product r.
+
+    Blocks of A, B and C are numbered row by row. Coefficients are kept exactly, and are checked
+    against the Brent equations. Rules with the same coefficients are equal, whatever their names.
+    """
+
+    u: Table
+    v: Table
+    w: Table
+    shape: Shape
+    name: str
+    source: str | None
+    licence: str | None
+
+    def __init__(
+        self,
+        u: Rows,
+        v: Rows,
+        w: Rows,
+        *,
+        shape: Sequence[int] | None = None,
+        name: str | None = None,
+        source: str | None = None,
+        licence: str | None = None,
+    ) -> None:
+        u, v, w = brent.exact_table("u", u), brent.exact_table("v", v), brent.exact_table("w", w)
+        if not len(u[0]) == len(v[0]) == len(w[0]):
+            raise ValueError(
+                "u, v and w must each have one column per product, "
+                f"not {len(u[0])}, {len(v[0])} and {len(w[0])} columns"
+            )
+        shape = _shape(len(u), len(v), len(w), shape)
+        brent.check(u, v, w, shape)
+        name = name or entry_name("rule", shape, len(u[0]))
+        vars(self).update(u=u, v=v, w=w, shape=shape, name=name, source=source, licence=licence)
+
+    @staticmethod
+    def load(path: str | os.PathLike[str], key: str | None = None) -> Rule:
+        """Reads a rule file. `key` picks one rule from a file that holds several."""
+        from fmm_backends.core import rule_file
+
+        return rule_file.load(path, key)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Writes the rule as JSON, replacing the file in one step."""
+        from fmm_backends.core import rule_file
+
+        rule_file.save(self, path)
+
+    @cached_property
+    def digest(self) -> bytes:
+        """A fingerprint of the coefficients, the same in every process."""
+        return hashlib.sha256(repr((self.u, self.v, self.w)).encode()).digest()
+
+    def __eq__(self, other: object) -> bool:
+        return self.digest == other.digest if isinstance(other, Rule) else NotImplemented
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field: getattr(self, field) for field in self.__dataclass_fields__}
+
+    def __repr__(self) -> str:
+        return f"Rule({self.name!r}, shape={self.shape}, rank={self.rank})"
+
+    # The principal quantities
+
+    @property
+    def rank(self) -> int:
+        """The number of block products."""
+        return len(self.u[0])
+
+    @cached_property
+    def arrays(self) -> Arrays:
+        """u, v and w in floating point."""
+        arrays = Arrays(*(np.array(x, dtype=np.float64) for x in (self.u, self.v, self.w)))
+        for array in arrays:
+            array.flags.writeable = False
+        return arrays
+
+    @cached_property
+    def coefficients(self) -> frozenset[Exact]:
+        """The distinct non-zero coefficients."""
+        return frozenset().union(*self.u, *self.v, *self.w) - {0}
+
+    @property
+    def is_integral(self) -> bool:
+        """Whether every coefficient is a whole number."""
+        return all(x.denominator == 1 for x in self.coefficients)
+
+    @cached_property
+    def nnz(self) -> int:
+        """The number of non-zero coefficients."""
+        return sum(len(row) - row.count(0) for row in (*self.u, *self.v, *self.w))
+
+    @cached_property
+    def q(self) -> tuple[int, ...]:
+        """The prefactor vector: the most roundings that one level adds to each block of C."""
+        u, v, w = (x != 0 for x in self.arrays)
+        return tuple((w.sum(1) + (w * (u.sum(0) + v.sum(0))).max(1)).tolist())
+
+    @cached_property
+    def e(self) -> tuple[Exact, ...]:
+        """The stability vector: Σᵣ |w[l][r]|·‖u[:, r]‖₁·‖v[:, r]‖₁ for each block l of C."""
+        return _stability(self.u, self.v, self.w)
+
+    @property
+    def Q(self) -> int:
+        """The prefactor, max q."""
+        return max(self.q)
+
+    @property
+    def E(self) -> Exact:
+        """The stability factor, max e."""
+        return max(self.e)
+
+    @cached_property
+    def stability_exponent(self) -> float:
+        """The x for which the error of full recursion on N×N matrices grows like N^x·log N.
+
+        A rectangular rule takes turns with its two rotations, each in its best orientation.
+        """
+        m, k, n = self.shape
+        if m == k == n:
+            return math.log(self.E) / math.log(n) if n > 1 else 1.0
+        turns = [
+            (k, self.E),
+            (n, max(_stability(self.v, self.w, self.u))),
+            (m, max(_stability(self.w, self.u, self.v))),
+        ]
+        best = (min(factor for inner, factor in turns if inner == size) for size in self.shape)
+        return math.log(math.prod(best)) / math.log(m * k * n)
+
+    # Rules made from rules
+
+    def rotate(self) -> Rule:
+        """The rule for ⟨n,m,k⟩ that the cyclic symmetry of trace(A·B·Cᵀ) gives."""
+        u, v, w = self._blocks()
+        return self._derived(w.swapaxes(0, 1), u, v.swapaxes(0, 1))
+
+    def transpose(self) -> Rule:
+        """The rule for ⟨n,k,m⟩ that computes Cᵀ = Bᵀ·Aᵀ. It has the same Q and E."""
+        u, v, w = (x.swapaxes(0, 1) for x in self._blocks())
+        return self._derived(v, u, w)
+
+    def permute(
+        self,
+        rows: Sequence[int] | None = None,
+        inner: Sequence[int] | None = None,
+        columns: Sequence[int] | None = None,
+    ) -> Rule:
+        """The variant that treats block row i as this rule treats block row `rows[i]`, and so on."""
+        m, k, n = self.shape
+        i, p, j = _order("rows", rows, m), _order("inner", inner, k), _order("columns", columns, n)
+        u, v, w = self._blocks()
+        return self._derived(u[i][:, p], v[p][:, j], w[i][:, j], name=self.name)
+
+    def glue(self, other: Rule, axis: int) -> Rule:
+        """Both rules side by side, along dimension `axis` (0, 1 or 2) of shapes otherwise equal."""
+        if axis not in (0, 1, 2):
+            raise ValueError(f"axis must be 0, 1 or 2 (for m, k or n), not {axis!r}")
+        if any(self.shape[d] != other.shape[d] for d in range(3) if d != axis):
+            raise ValueError(
+                f"shapes {self.shape} and {other.shape} must be equal except along axis {axis}"
+            )
+        tables = []
+        for x, y, axes in zip(self._blocks(), other._blocks(), _AXES, strict=True):
+            before = [x.shape[d] if axes[d] == axis else 0 for d in range(2)]
+            table = np.zeros(np.add(y.shape, [*before, self.rank]), dtype=object)
+            table[: x.shape[0], : x.shape[1], : self.rank] = x
+            table[before[0] :, before[1] :, self.rank :] = y
+            tables.append(table)
+        return self._derived(*tables, other=other)
+
+    def kron(self, other: Rule) -> Rule:
+        """The Kronecker product: one level that does the work of this rule above `other`."""
+        tables = (np.kron(x, y) for x, y in zip(self._blocks(), other._blocks(), strict=True))
+        return self._derived(*tables, other=other)
+
+    def orientations(self) -> Iterator[Rule]:
+        """The rule's three rotations, itself first, each followed by its transpose."""
+        rule = self
+        for _ in range(3):
+            yield rule
+            yield rule.transpose()
+            rule = rule.rotate()
+
+    def oriented(self, shape: Sequence[int]) -> Rule:
+        """The orientation with this shape that has the least E, and then the least Q."""
+        if sorted(shape) != sorted(self.shape):
+            raise ValueError(f"shape must be a reordering of {self.shape}, not {shape!r}")
+        fitting = (rule for rule in self.orientations() if rule.shape == tuple(shape))
+        return min(fitting, key=lambda rule: (rule.E, rule.Q))
+
+    def _blocks(self) -> list[NDArray[Any]]:
+        """The exact tables, indexed by block row, block column and product."""
+        return [
+            np.array(table, dtype=object).reshape(self.shape[i], self.shape[j], self.rank)
+            for table, (i, j) in zip((self.u, self.v, self.w), _AXES, strict=True)
+        ]
+
+    def _derived(
+        self, *blocks: NDArray[Any], name: str | None = None, other: Rule | None = None
+    ) -> Rule:
+        """A rule from tables laid out as by `_blocks`, crediting the rules that it came from."""
+        (m, k, rank), n = blocks[0].shape, blocks[1].shape[1]
+        parents = [self] if other is None else [self, other]
+        return Rule(
+            *(x.reshape(-1, rank) for x in blocks),
+            name=name or entry_name(family(self), (m, k, n), rank),
+            source=_joined(rule.source for rule in parents),
+            licence=_joined(rule.licence for rule in parents),
+        )
+
+
+_AXES = ((0, 1), (1, 2), (0, 2))  # the dimensions of (m, k, n) that A, B and C have
+
+
+def entry_name(family: str, shape: Sequence[int], rank: int) -> str:
+    """A name such as strassen_223_11, or strassen_2x2x10_35 where digits alone are ambiguous."""
+    return f"{family}_{('x' if max(shape) > 9 else '').join(map(str, shape))}_{rank}"
+
+
+def family(rule: Rule) -> str:
+    """A rule's name without its shape and rank."""
+    return rule.name.removesuffix(entry_name("", rule.shape, rule.rank))
+
+
+def _joined(notes: Iterable[str | None]) -> str | None:
+    return "; ".join(dict.fromkeys(note for note in notes if note)) or None
+
+
+def _shape(mk: int, kn: int, mn: int, claimed: Sequence[int] | None) -> Shape:
+    m, k, n = math.isqrt(mk * mn // kn), math.isqrt(mk * kn // mn), math.isqrt(kn * mn // mk)
+    rows = f"u, v and w have {mk}, {kn} and {mn} rows"
+    if (m * k, k * n, m * n) != (mk, kn, mn):
+        raise ValueError(f"{rows}, but a rule of shape (m, k, n) needs m·k, k·n and m·n")
+    if claimed is not None and not (isinstance(claimed, Iterable) and [*claimed] == [m, k, n]):
+        raise ValueError(f"shape is {claimed!r}, but {rows}, which makes it {(m, k, n)}")
+    return m, k, n
+
+
+def _order(name: str, order: Sequence[int] | None, size: int) -> list[int]:
+    if order is None:
+        return list(range(size))
+    if sorted(order) != list(range(size)):
+        raise ValueError(f"{name} must be a permutation of {list(range(size))}, not {order!r}")
+    return list(order)
+
+
+def _stability(left: Table, right: Table, output: Table) -> tuple[Exact, ...]:
+    a, b = ([sum(abs(x) for x in c if x) for c in zip(*t, strict=True)] for t in (left, right))
+    return tuple(
+        simplest(sum(abs(x) * a[r] * b[r] for r, x in enumerate(row) if x)) for row in output
+    )

@@ -1,0 +1,139 @@
+"""Block-permuted variants of a rule, and ways to share them out among the nodes of a tree.
+
+A variant costs what its rule costs, but sends the large entries of e to other blocks of C.
+A layer lists the rule of each child of a node; the first layer is the root alone.
+"""
+
+import itertools
+import math
+import random
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fmm_backends.core import bounds
+from fmm_backends.core.rule import Rule
+
+Order = tuple[int, ...]
+Layers = tuple[tuple[Rule, ...], ...]
+Floats = NDArray[np.float64]
+
+_MOST_VARIANTS = 144  # all of them, up to 3×4 blocks of C
+_MOST_POSITIONS = 48  # of the levels below, that the search looks at
+_MOST_WORK = 3e8  # array elements that the search of one tree may touch
+
+
+@lru_cache(maxsize=1024)
+def _variant(
+    rule: Rule, name: str, rows: Order | None, inner: Order | None, columns: Order | None
+) -> Rule:
+    """The name is in the key because rules that differ only in name are equal."""
+    return rule.permute(rows, inner, columns)
+
+
+def _shuffled(size: int, generator: random.Random) -> Order:
+    return tuple(sorted(range(size), key=lambda _: generator.random()))  # stable across Pythons
+
+
+def drawn(rule: Rule, generator: random.Random) -> Rule:
+    """A variant drawn uniformly."""
+    return _variant(rule, rule.name, *(_shuffled(size, generator) for size in rule.shape))
+
+
+def in_turn(rules: Sequence[Rule]) -> Layers:
+    """Layers that cycle through the variants, the block columns changing fastest."""
+    layers = []
+    for count, rule in zip([1, *(x.rank for x in rules)], rules, strict=False):
+        every = (
+            _variant(rule, rule.name, rows, inner, columns)
+            for inner in itertools.permutations(range(rule.shape[1]))
+            for rows in itertools.permutations(range(rule.shape[0]))
+            for columns in itertools.permutations(range(rule.shape[2]))
+        )
+        layers.append(tuple(itertools.islice(itertools.cycle(every), count)))
+    return tuple(layers)
+
+
+def balance(rules: Sequence[Rule]) -> Layers:
+    """Layers that keep the growth low, chosen from the leaves up.
+
+    Let ξ[l, x] be the growth of a child at position x within block l of its output. Its variant π
+    has ξ[π(l), x] there, so the parent has Σᵣ weight[k, r]·ξ[πᵣ(l), x] at position (l, x) within
+    its block k. Each level picks the πᵣ that make the largest of these least.
+    """
+    if not rules:
+        return ()
+    layers = []
+    growth = bounds.weights(rules[-1]).sum(1)[:, None]
+    for parent, child in reversed(list(itertools.pairwise(rules))):
+        weights = bounds.weights(parent)
+        orders, options = _options(child, growth)
+        work = _MOST_WORK / (len(rules) - 1)
+        picks = _search(weights, options[:, :, :_MOST_POSITIONS].reshape(len(orders), -1), work)
+        plain, growth = growth, np.dot(weights, options[picks].reshape(parent.rank, -1))
+        if growth.max() > weights.sum(1).max() * plain.max():  # the search saw too few positions
+            picks = [0] * parent.rank
+            growth = np.dot(weights, options[picks].reshape(parent.rank, -1))
+        growth = bounds.undominated(growth.T).T
+        growth = np.ldexp(growth, -math.frexp(growth.max())[1])  # only ratios matter
+        chosen = (orders[pick] for pick in picks)
+        layers.append(tuple(_variant(child, child.name, i, None, j) for i, j in chosen))
+    return ((rules[0],), *reversed(layers))
+
+
+def _options(rule: Rule, growth: Floats) -> tuple[list[tuple[Order, Order]], Floats]:
+    """Orders of block rows and columns that differ in effect, the identity first, and each's ξ."""
+    m, _, n = rule.shape
+    if math.factorial(m) * math.factorial(n) <= _MOST_VARIANTS:
+        orders = list(itertools.product(*(itertools.permutations(range(x)) for x in (m, n))))
+    else:
+        generator = random.Random(0)
+        orders = [(tuple(range(m)), tuple(range(n)))]
+        orders += [
+            (_shuffled(m, generator), _shuffled(n, generator)) for _ in range(_MOST_VARIANTS)
+        ]
+    distinct: dict[bytes, tuple[tuple[Order, Order], Floats]] = {}
+    for rows, columns in orders:
+        moved = growth[[i * n + j for i in rows for j in columns]]
+        distinct.setdefault(moved.tobytes(), ((rows, columns), moved))
+    return [order for order, _ in distinct.values()], np.array([x for _, x in distinct.values()])
+
+
+def _search(weights: Floats, options: Floats, work: float) -> list[int]:
+    """A tabu search for the picks that minimise the largest entry of weights·options[picks].
+
+    Each step changes the one pick that leaves the least squared excess over a target just below
+    the best maximum so far. Undoing a recent step is forbidden, which leads out of local minima.
+    """
+    rank, count = weights.shape[1], len(options)
+    picks = np.zeros(rank, dtype=int)
+    total = np.dot(weights, options[picks])
+    best, least = picks.tolist(), total.max()
+    floor = weights.sum(1).max() * options.mean(0).max()  # met by an even mixture
+    generator = random.Random(0)
+    free_from = np.zeros((rank, count))
+    blocks, products = np.nonzero(weights)
+    steps = min(work / (len(blocks) * options.size), 20 * rank * (count - 1))
+    for step in range(math.ceil(steps)):
+        if least <= floor:
+            break
+        excess = total - least * (1 - 1 / 64)
+        change = options - options[picks[products], None]
+        after = excess[blocks, None] + weights[blocks, products, None, None] * change
+        gain = _penalty(after) - _penalty(excess)[blocks, None]
+        cost = np.zeros((rank, count))
+        np.add.at(cost, products, gain)
+        cost[free_from > step] = cost[range(rank), picks] = np.inf
+        product, pick = divmod(int(cost.argmin()), count)
+        free_from[product, picks[product]] = step + 2 + generator.random() * rank
+        picks[product] = pick
+        total = np.dot(weights, options[picks])
+        if total.max() < least:
+            best, least = picks.tolist(), total.max()
+    return list(best)
+
+
+def _penalty(excess: Floats) -> Floats:
+    return np.asarray(np.square(np.maximum(excess, 0)).sum(-1))
