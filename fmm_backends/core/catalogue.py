@@ -1,59 +1,70 @@
-"""The rules that come with the package."""
+"""The rules that come with the package, each in every orientation.
 
+Apart from "classical", "strassen" and "winograd", a name is <family>_<mkn>_<rank>.
+"""
+
+import itertools
+import re
 from collections.abc import Callable, Iterator, Mapping
-from functools import cache
+from functools import cache, partial
+from pathlib import Path
 
-import numpy as np
-
+from fmm_backends.core import known_rules, rule_file
+from fmm_backends.core.brent import Shape
 from fmm_backends.core.rule import Rule, entry_name
 
+_DATA = Path(__file__).with_name("data")
+_NAME = re.compile(r"(.+)_(\d{3}|\d+x\d+x\d+)_(\d+)")
 
-def classical(m: int, k: int, n: int, name: str | None = None) -> Rule:
-    """The rule that forms all m·k·n block products."""
-    i, p, j = np.indices((m, k, n)).reshape(3, -1)
-    picks = ((m * k, i * k + p), (k * n, p * n + j), (m * n, i * n + j))
-    tables = (np.eye(size, dtype=int)[:, pick] for size, pick in picks)
-    return Rule(*tables, name=name or entry_name("classical", (m, k, n), m * k * n))
-
-
-def _signs(*tables: str) -> list[list[list[int]]]:
-    return [[["-.+".index(x) - 1 for x in row] for row in table.split()] for table in tables]
-
-
-def _strassen() -> Rule:
-    tables = _signs(
-        "+.+.+-. ....+.+ .+...+. ++.+..-",
-        "++.-.+. ..+..+. ...+..+ +.-.+.+",
-        "+..+-.+ ..+.+.. .+.+... +-+..+.",
-    )
-    return Rule(*tables, name="strassen", source="Strassen, Numer. Math. 13 (1969)")
+_KNOWN: dict[str, Callable[[], Rule]] = {
+    "classical": partial(known_rules.classical, 2, 2, 2, "classical"),
+    "strassen": known_rules.strassen,
+    "winograd": known_rules.winograd,
+    "strassen_232_11": partial(known_rules.glued_strassen, 3),
+    "strassen_242_14": partial(known_rules.glued_strassen, 4),
+    "strassen_252_18": partial(known_rules.glued_strassen, 5),
+    "mirrored_242_14": known_rules.mirrored_strassen,
+    "ballard_323_15": known_rules.ballard_323,
+    "ballard_442_26": known_rules.ballard_442,
+}
 
 
-def _winograd() -> Rule:
-    tables = _signs(
-        "+.+..-+ .++.... ..-.++- ..-+++.",
-        "+..+-+. ...-+-- .+.-... ..++.++",
-        "++..... +.+.++. +..-.++ +...+++",
-    )
-    return Rule(*tables, name="winograd", source="Winograd's variant of Strassen's rule")
+class Catalogue(Mapping[str, Rule]):
+    """The known rules and those in a folder. Each is built and checked when first asked for."""
 
+    def __init__(self, folder: Path) -> None:
+        files = {path.stem: partial(rule_file.read, path) for path in sorted(folder.glob("*.json"))}
+        self._makers = {**_KNOWN, **files}
+        self._built: dict[str, Rule] = {}
+        kin: dict[tuple[str, Shape, int], list[str]] = {}
+        for match in filter(None, map(_NAME.fullmatch, self._makers)):
+            family, digits, rank = match.groups()
+            sizes = map(int, digits.split("x") if "x" in digits else digits)
+            for m, k, n in sorted(set(itertools.permutations(sizes))):
+                kin.setdefault((family, (m, k, n), int(rank)), []).append(match.string)
+        for key, names in kin.items():
+            self._makers.setdefault(entry_name(*key), partial(self._oriented, names, key[1]))
 
-class _Catalogue(Mapping[str, Rule]):
-    """Builds and checks each rule when it is first asked for."""
-
-    def __init__(self, makers: Mapping[str, Callable[[], Rule]]) -> None:
-        self._makers = {name: cache(make) for name, make in makers.items()}
+    def _oriented(self, names: list[str], shape: Shape) -> Rule:
+        return min((self[name].oriented(shape) for name in names), key=lambda x: (x.E, x.Q))
 
     def __getitem__(self, name: str) -> Rule:
         if name not in self._makers:
             raise KeyError(f"no rule is named {name!r}; there are {', '.join(self)}")
-        return self._makers[name]()
+        if name not in self._built:
+            rule = self._makers[name]()
+            if rule.name != name:
+                rule = Rule(
+                    rule.u, rule.v, rule.w, name=name, source=rule.source, licence=rule.licence
+                )
+            self._built[name] = rule
+        return self._built[name]
 
     def __contains__(self, name: object) -> bool:
         return name in self._makers
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._makers)
+        return iter(sorted(self._makers, key=lambda name: ("_" in name, name)))
 
     def __len__(self) -> int:
         return len(self._makers)
@@ -65,10 +76,4 @@ class _Catalogue(Mapping[str, Rule]):
 @cache
 def rules() -> Mapping[str, Rule]:
     """The catalogue: a read-only mapping from name to `Rule`."""
-    return _Catalogue(
-        {
-            "classical": lambda: classical(2, 2, 2, "classical"),
-            "strassen": _strassen,
-            "winograd": _winograd,
-        }
-    )
+    return Catalogue(_DATA)

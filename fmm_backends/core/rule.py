@@ -181,7 +181,7 @@ class Rule:
         inner: Sequence[int] | None = None,
         columns: Sequence[int] | None = None,
     ) -> Rule:
-        """The variant that treats block row i as this rule treats block row `rows[i]`, and so on."""
+        """The variant that treats block row i as this rule treats row `rows[i]`, and so on."""
         m, k, n = self.shape
         i, p, j = _order("rows", rows, m), _order("inner", inner, k), _order("columns", columns, n)
         u, v, w = self._blocks()

@@ -22,7 +22,8 @@ Floats = NDArray[np.float64]
 
 _MOST_VARIANTS = 144  # all of them, up to 3×4 blocks of C
 _MOST_POSITIONS = 48  # of the levels below, that the search looks at
-_MOST_WORK = 3e8  # array elements that the search of one tree may touch
+_MOST_TRIED = 2**22  # array elements that trying every choice for one level may take
+_MOST_WORK = 1e8  # array elements that the search of one tree may touch
 
 
 @lru_cache(maxsize=1024)
@@ -61,7 +62,8 @@ def balance(rules: Sequence[Rule]) -> Layers:
 
     Let ξ[l, x] be the growth of a child at position x within block l of its output. Its variant π
     has ξ[π(l), x] there, so the parent has Σᵣ weight[k, r]·ξ[πᵣ(l), x] at position (l, x) within
-    its block k. Each level picks the πᵣ that make the largest of these least.
+    its block k. Each level picks the πᵣ that make the largest of these least. Ties go to the most
+    even spread, which leaves the level above the most to gain.
     """
     if not rules:
         return ()
@@ -70,8 +72,11 @@ def balance(rules: Sequence[Rule]) -> Layers:
     for parent, child in reversed(list(itertools.pairwise(rules))):
         weights = bounds.weights(parent)
         orders, options = _options(child, growth)
-        work = _MOST_WORK / (len(rules) - 1)
-        picks = _search(weights, options[:, :, :_MOST_POSITIONS].reshape(len(orders), -1), work)
+        worst = options[:, :, :_MOST_POSITIONS].reshape(len(orders), -1)
+        if len(orders) ** parent.rank * len(weights) * worst.shape[1] <= _MOST_TRIED:
+            picks = _try_all(weights, worst)
+        else:
+            picks = _search(weights, worst, _MOST_WORK / (len(rules) - 1))
         plain, growth = growth, np.dot(weights, options[picks].reshape(parent.rank, -1))
         if growth.max() > weights.sum(1).max() * plain.max():  # the search saw too few positions
             picks = [0] * parent.rank
@@ -101,6 +106,16 @@ def _options(rule: Rule, growth: Floats) -> tuple[list[tuple[Order, Order]], Flo
     return [order for order, _ in distinct.values()], np.array([x for _, x in distinct.values()])
 
 
+def _try_all(weights: Floats, options: Floats) -> list[int]:
+    """The picks that minimise the largest entry of weights·options[picks], by enumeration."""
+    totals = np.zeros((1, len(weights) * options.shape[1]))
+    for column in weights.T:
+        terms = (column[:, None] * options[:, None]).reshape(len(options), -1)
+        totals = (totals[:, None] + terms).reshape(-1, totals.shape[1])
+    best = np.lexsort((np.square(totals).sum(1), totals.max(1)))[0]
+    return [int(best) // len(options) ** r % len(options) for r in range(weights.shape[1])][::-1]
+
+
 def _search(weights: Floats, options: Floats, work: float) -> list[int]:
     """A tabu search for the picks that minimise the largest entry of weights·options[picks].
 
@@ -110,15 +125,12 @@ def _search(weights: Floats, options: Floats, work: float) -> list[int]:
     rank, count = weights.shape[1], len(options)
     picks = np.zeros(rank, dtype=int)
     total = np.dot(weights, options[picks])
-    best, least = picks.tolist(), total.max()
-    floor = weights.sum(1).max() * options.mean(0).max()  # met by an even mixture
+    best, least, spread = picks.tolist(), total.max(), np.square(total).sum()
     generator = random.Random(0)
     free_from = np.zeros((rank, count))
     blocks, products = np.nonzero(weights)
     steps = min(work / (len(blocks) * options.size), 20 * rank * (count - 1))
     for step in range(math.ceil(steps)):
-        if least <= floor:
-            break
         excess = total - least * (1 - 1 / 64)
         change = options - options[picks[products], None]
         after = excess[blocks, None] + weights[blocks, products, None, None] * change
@@ -130,8 +142,8 @@ def _search(weights: Floats, options: Floats, work: float) -> list[int]:
         free_from[product, picks[product]] = step + 2 + generator.random() * rank
         picks[product] = pick
         total = np.dot(weights, options[picks])
-        if total.max() < least:
-            best, least = picks.tolist(), total.max()
+        if (score := (total.max(), np.square(total).sum())) < (least, spread):
+            best, (least, spread) = picks.tolist(), score
     return list(best)
 
 
