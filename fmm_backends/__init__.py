@@ -1,1 +1,31 @@
-"""Strassen-like matrix multiplication under NumPy, PyTorch and JAX."""
+"""Strassen-like matrix multiplication under NumPy, PyTorch and JAX, with a stated error promise."""
+
+from fmm_backends.adapters.numpy import wrap
+from fmm_backends.api import error_bound, matmul, plan
+from fmm_backends.core.catalogue import rules
+from fmm_backends.core.plan import Plan
+from fmm_backends.core.policy import Policy, Scaling
+from fmm_backends.core.report import Report
+from fmm_backends.core.rule import Rule
+from fmm_backends.core.tree import Tree
+from fmm_backends.routing import FallbackError
+from fmm_backends.scopes import disable, enable, set_policy
+
+__version__ = "0.1.0"
+__all__ = [
+    "FallbackError",
+    "Plan",
+    "Policy",
+    "Report",
+    "Rule",
+    "Scaling",
+    "Tree",
+    "disable",
+    "enable",
+    "error_bound",
+    "matmul",
+    "plan",
+    "rules",
+    "set_policy",
+    "wrap",
+]

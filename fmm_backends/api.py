@@ -1,0 +1,107 @@
+"""The explicit entry points: `matmul`, `plan` and `error_bound`."""
+
+import importlib
+import math
+import sys
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from array_api_compat import array_namespace, device, is_array_api_obj, is_jax_array, is_torch_array
+
+from fmm_backends import routing
+from fmm_backends.core import dtypes, promise
+from fmm_backends.core.dtypes import Array
+from fmm_backends.core.plan import Plan, Problem
+from fmm_backends.core.policy import Policy, as_policy
+from fmm_backends.core.scope import OFF, Scope, active, entered
+
+_ADAPTERS = ("numpy", "torch", "jax", "dask")
+
+
+def matmul(a: Array, b: Array, policy: Policy | str | None = None) -> Array:
+    """`numpy.matmul` for two arrays of one library, under `policy`.
+
+    None means the active policy, or "accurate" if there is none. The reports of enclosing
+    scopes record the product.
+    """
+    torch = sys.modules.get("torch")
+    if torch and torch.compiler.is_dynamo_compiling() and all(map(torch.is_tensor, (a, b))):
+        from fmm_backends.adapters.torch import traced  # Dynamo cannot trace a scope
+
+        return traced.matmul(a, b, policy)
+    library = _checked_library(a, b)
+    outer = active()
+    scope = outer if policy is None and outer.policy else Scope(_resolved(policy), outer.reports)
+    adapter = library if library in _ADAPTERS else "array_api"
+    return importlib.import_module(f"fmm_backends.adapters.{adapter}").matmul(a, b, scope)
+
+
+def plan(m: int, k: int, n: int, dtype: Any, policy: Policy | str | None = None) -> Plan:
+    """How an m×k by k×n product of NumPy arrays would run, before the data checks."""
+    for name, size in (("m", m), ("k", k), ("n", n)):
+        if isinstance(size, bool) or not isinstance(size, Integral):
+            raise TypeError(f"{name} must be a whole number, not {size!r}")
+        if size < 0:
+            raise ValueError(f"{name} must be at least 0, not {size}")
+    problem = Problem(int(m), int(k), int(n), dtypes.name_of(dtype))
+    return routing.plan_for(problem, _resolved(policy))
+
+
+def error_bound(a: Array, b: Array, policy: Policy | str | None = None) -> Array:
+    """The error that `policy` promises for each entry of `matmul(a, b)`, for matrices or stacks."""
+    library = _checked_library(a, b)
+    if min(a.ndim, b.ndim) < 2:
+        raise ValueError(f"a and b must be matrices, not of shapes {a.shape} and {b.shape}")
+    xp = array_namespace(a, b)
+    dtype = xp.result_type(a.dtype, b.dtype)
+    name = dtypes.name_of(dtype)
+    if name not in dtypes.DTYPES or dtypes.DTYPES[name].kind == "integer":
+        raise TypeError(f"a and b must be floating-point or complex arrays, not {name}")
+    batch = np.broadcast_shapes(a.shape[:-2], b.shape[:-2])
+    a, b = (xp.broadcast_to(xp.astype(x, dtype), (*batch, *x.shape[-2:])) for x in (a, b))
+    problem = Problem(*a.shape[-2:], b.shape[-1], name, library, math.prod(batch))
+    with entered(OFF), np.errstate(all="ignore"):
+        return promise.error_bound(routing.plan_for(problem, _resolved(policy)), a, b)
+
+
+def _resolved(policy: Policy | str | None) -> Policy:
+    return as_policy((active().policy or "accurate") if policy is None else policy)
+
+
+def _library(name: str, x: Any) -> str:
+    if isinstance(x, np.generic | int | float | complex) or getattr(x, "ndim", None) == 0:
+        raise ValueError(f"{name} is a scalar, but matmul needs at least one dimension; use *")
+    if isinstance(x, np.ndarray):
+        return "numpy"
+    if is_torch_array(x):
+        return "torch"
+    if is_jax_array(x):
+        return "jax"
+    if is_array_api_obj(x):
+        return str(type(x).__module__).partition(".")[0]
+    raise TypeError(
+        f"{name} must be a NumPy, torch, JAX, Dask or other array API array, not "
+        f"{type(x).__name__}; convert it with asarray"
+    )
+
+
+def _checked_library(a: Any, b: Any) -> str:
+    """The library of two operands that can be multiplied."""
+    library, other = _library("a", a), _library("b", b)
+    if library != other:
+        raise TypeError(f"a is a {library} array and b is a {other} array; convert one of them")
+    if library not in ("jax", "dask") and device(a) != device(b):  # those two place their own
+        raise ValueError(f"a is on device {device(a)} and b on {device(b)}; move one of them")
+    inner = b.shape[-2 if b.ndim > 1 else -1]
+    problem = ""
+    if a.shape[-1] != inner:
+        problem = f"the inner dimensions {a.shape[-1]} and {inner} differ"
+    elif any(
+        x != y and x != 1 and y != 1
+        for x, y in zip(tuple(a.shape)[-3::-1], tuple(b.shape)[-3::-1], strict=False)
+    ):
+        problem = "the batch dimensions do not broadcast"
+    if problem:
+        raise ValueError(f"cannot multiply shapes {tuple(a.shape)} and {tuple(b.shape)}: {problem}")
+    return library

@@ -1,0 +1,197 @@
+"""Predicts how long a product takes: arithmetic, packing and write-back against the framework."""
+
+import math
+from collections.abc import Iterator
+from functools import cache, cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fmm_backends.core.catalogue import rules
+from fmm_backends.core.dtypes import DTYPES
+from fmm_backends.core.machine import Machine
+from fmm_backends.core.method import Method
+from fmm_backends.core.policy import Policy
+from fmm_backends.core.rule import Rule
+from fmm_backends.core.schedule import size
+from fmm_backends.core.tree import Tree
+
+Floats = NDArray[np.float64]
+
+_MOST_LEVELS = 4
+_MARGIN = 1.03  # we take a product only if predicted to be this much faster
+_OTHER_RULE_MARGIN = 1.02  # and leave Strassen's rule, the most stable, only for this much
+_PANEL = 2048  # the engine packs an operand again for each this many lanes of the other
+
+
+class Problem(NamedTuple):
+    """`batch` products of m×k by k×n. On `device` "cpu" they can be seen as NumPy arrays."""
+
+    m: int
+    k: int
+    n: int
+    dtype: str
+    framework: str = "numpy"
+    batch: int = 1
+    threads: int | None = None
+    device: str = "cpu"
+
+
+def default_rates(vector_bytes: int, amd: bool, half_units: bool) -> dict[str, float]:
+    """The model's constants for a machine that has not been tuned, per thread.
+
+    - `kernel.<working dtype>`: the micro-kernel's operations per second;
+    - `stock.<framework>.<dtype or kind>`: a framework's, on large products;
+    - `read`, `pack`, `write`, `scan`: bytes per second of operand blocks summed, of panels filled,
+      of blocks of C updated, and of operands checked;
+    - `step`, `call`, `checks`: seconds for a leaf's piece, a product, and the `accurate` guard;
+    - `portable.<framework>.<device>`: from what size one level pays there. No default.
+    """
+    single = 2.0e9 * vector_bytes
+    rates = {
+        "kernel.float32": single,
+        "kernel.float64": single / 2,
+        "kernel.int32": single / 3,
+        "kernel.int64": single / 8,
+        "read": 20e9,
+        "pack": 8e9,
+        "write": 20e9,
+        "scan": 9e9,
+        "step": 4e-6,
+        "call": 1.5e-4,
+        "checks": 1e-3,
+        "stock.numpy.integer": 1e9,
+        "stock.numpy.float16": 0.3e9,
+        "stock.torch.integer": 6e9,
+        "stock.jax.integer": 8e9,
+    }
+    for framework, share in (("numpy", 0.95), ("torch", 0.72 if amd else 0.97), ("jax", 0.8)):
+        for dtype in ("float32", "float64", "complex64", "complex128", "bfloat16", "float16"):
+            rate = share * rates[f"kernel.{DTYPES[dtype].working}"]
+            if DTYPES[dtype].itemsize == 2 and framework != "numpy" and half_units:
+                rate *= 2
+            rates.setdefault(f"stock.{framework}.{dtype}", rate)
+    return rates
+
+
+class Timing:
+    """Predicted times for one problem, under one policy's checks, on one engine."""
+
+    def __init__(self, problem: Problem, policy: Policy, machine: Machine, engine: str) -> None:
+        self._problem, self._policy, self._machine = problem, policy, machine
+        self._engine, self._rates = engine, machine.rates
+        self._dtype = DTYPES[problem.dtype]
+        self._threads = problem.threads or 1
+
+    @cached_property
+    def stock(self) -> float:
+        """Seconds for the framework's own product of one pair of matrices."""
+        (m, k, n, name, framework), rates = self._problem[:5], self._rates
+        keys = (f"stock.{who}.{what}" for who in (framework, "numpy") for what in (name, "integer"))
+        rate = next(rates[key] for key in keys if key in rates)
+        flops = 2 * m * k * n * (4 if self._dtype.kind == "complex" else 1)
+        serial = framework == "numpy" and (self._dtype.kind == "integer" or name == "float16")
+        traffic = self._dtype.itemsize * (m * k + k * n + m * n) / rates["read"]
+        return (flops / rate + traffic) / (1 if serial else self._threads)
+
+    @property
+    def why_not(self) -> str:
+        """Why no tree need be considered, or "" if some should be."""
+        if self._engine == "portable":
+            return "" if self._portable_levels else "the portable engine would not be faster"
+        m, k, n = self._problem[:3]
+        return "too small to gain" if self.stock < 4 * self._rates["call"] or 1 in (m, k, n) else ""
+
+    @property
+    def _portable_levels(self) -> int:
+        m, k, n, _, framework, _, _, device = self._problem
+        least = self._rates.get(f"portable.{framework}.{device}", math.inf)
+        if self._dtype.kind == "integer" or min(m, k, n) < least:
+            return 0
+        return min(_MOST_LEVELS, 1 + int(math.log2(min(m, k, n) / least)))
+
+    def pays(self, method: Method) -> bool:
+        """Whether `method` is predicted to beat the framework clearly."""
+        if self._engine == "portable":
+            return 0 < method.tree.levels <= self._portable_levels
+        return self.seconds(method) * _MARGIN < self.stock
+
+    def seconds(self, method: Method) -> float:
+        """The native engine's time for one pair of matrices."""
+        counts = np.array([[*method.tree.grid, *size(method.tree)]], dtype=float)
+        return float(self._seconds(counts, method.products)[0])
+
+    def ranked(self) -> Iterator[Method]:
+        """Methods from the fastest to the slowest. The classical one is among them."""
+        products = 3 if self._dtype.kind == "complex" else 1
+        classical = Method.classical(self._dtype)
+        if self._engine == "portable":
+            for levels in range(max(1, self._portable_levels), 0, -1):
+                yield Method(_tree((rules()["strassen"],) * levels), products)
+            yield classical
+            return
+        stacks, counts, handicap = _candidates(self._dtype.kind == "integer")
+        times, plain = self._seconds(counts, products) * handicap, self.seconds(classical)
+        for index in np.argsort(times, kind="stable"):
+            if times[index] >= plain:
+                break
+            yield Method(_tree(stacks[index]), products)
+        yield classical
+
+    def _seconds(self, counts: Floats, products: int) -> Floats:
+        (m, k, n), machine, rates = self._problem[:3], self._machine, self._rates
+        gm, gk, gn, leaves, a_terms, b_terms, c_terms = counts.T
+        working = DTYPES[self._dtype.working].itemsize
+        rows, lanes = machine.tile[0], machine.tile[1] // working
+        depth = np.ceil(k / gk)
+        height, width = np.ceil(m / gm / rows) * rows, np.ceil(n / gn / lanes) * lanes
+        pieces = np.ceil(depth / machine.depth)
+        a_size, b_size = (
+            height * depth * np.ceil(width / _PANEL),
+            width * depth * np.ceil(height / _PANEL),
+        )
+        parts = 2 if products > 1 else 1
+        work = (
+            leaves * 2 * height * depth * width / rates[f"kernel.{self._dtype.working}"]
+            + (a_terms * a_size + b_terms * b_size) * self._dtype.itemsize / rates["read"]
+            + leaves * (a_size + b_size) * working / rates["pack"]
+            + c_terms * pieces * height * width * working * parts / rates["write"]
+        )
+        steps = leaves * pieces * rates["step"] * (1 + math.log2(self._threads))
+        is_fast = (leaves > 1) | (products == 3)
+        total: Floats = products * (work / self._threads + steps) + is_fast * self._checks
+        return total + rates["call"]
+
+    @property
+    def _checks(self) -> float:
+        (m, k, n), rates = self._problem[:3], self._rates
+        one_pass = (m + n) * k * self._dtype.itemsize / rates["scan"] / self._threads
+        if self._policy.accuracy == "fast" or self._dtype.kind == "integer":
+            return one_pass
+        return 2 * one_pass + rates["checks"]  # well-scaled data takes one pass, real data more
+
+
+@cache
+def _tree(stack: tuple[Rule, ...]) -> Tree:
+    return Tree.balanced(stack) if stack else Tree.leaf()
+
+
+@cache
+def _candidates(integral: bool) -> tuple[list[tuple[Rule, ...]], Floats, Floats]:
+    """Stacks of Strassen's rule with at most one other, their grids and sizes, and handicaps."""
+    strassen = rules()["strassen"]
+    fast = (rule for rule in rules().values() if rule.rank < math.prod(rule.shape))
+    sparsest: dict[tuple[int, ...], Rule] = {}
+    for rule in sorted(fast, key=lambda rule: (rule.rank, rule.nnz, rule.E)):
+        if rule.shape != strassen.shape and (rule.is_integral or not integral):
+            sparsest.setdefault(rule.shape, rule)
+    own = {
+        rule: np.array([*rule.shape, *size(Tree(rule))]) for rule in (strassen, *sparsest.values())
+    }
+    stacks = [(strassen,) * levels for levels in range(_MOST_LEVELS + 1)]
+    handicap = [1.0] * len(stacks)
+    stacks += [(rule, *stack) for rule in sparsest.values() for stack in stacks[: _MOST_LEVELS - 1]]
+    handicap += [_OTHER_RULE_MARGIN] * (len(stacks) - len(handicap))
+    counts = [math.prod((own[rule] for rule in stack), start=np.ones(7)) for stack in stacks]
+    return stacks, np.array(counts), np.array(handicap)

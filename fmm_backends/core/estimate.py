@@ -1,0 +1,155 @@
+"""The two sides of the `accurate` promise: the rounding noise, and a floor under |A′||B′|.
+
+The floor is proved. The noise is a statistical model, whose constants are set by searching
+families of matrices for the worst ratio of error to promise (`fmm_backends.experiments.stress`).
+Nothing here branches on data.
+"""
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+from array_api_compat import array_namespace, device
+
+from fmm_backends.core.dtypes import Array
+from fmm_backends.core.method import Method
+from fmm_backends.core.moments import moments_of, take
+from fmm_backends.core.scaling import Scaled, Side, squares_hold, two_norm
+
+_ISOLATED, _TYPICAL, _BIASED = 0.35, 1.7, 0.12
+
+_CLIP = 2.0  # times a line's mean magnitude
+_SEGMENTS = 4
+_SAMPLED_LINES = 12
+_WINDOW = 64
+_GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+class Floor(NamedTuple):
+    """A vector x ≥ 0 under each line's magnitudes, split along and across the all-ones direction.
+
+    By Cauchy–Schwarz on the parts across, x·y ≥ along(x)·along(y)·(1 − slope(x)·slope(y)).
+    """
+
+    along: Array
+    slope: Array
+
+    @classmethod
+    def of(cls, total: Array, squares: Array, count: int) -> "Floor":
+        xp, along = array_namespace(total), total / math.sqrt(count)
+        across = xp.sqrt(xp.abs(1.001 * squares - along * along))  # 1.001 covers the sums' rounding
+        return cls(along, across / xp.where(along > 0, along, 1.0))
+
+
+def _count(side: Side) -> int:
+    return len(side.planes) * side.planes[0].shape[-1]
+
+
+def plain_floors(side: Side) -> list[Floor]:
+    """From the moments at hand. They settle data whose magnitudes vary little."""
+    return [Floor.of(side.lines.total, side.lines.squares, _count(side))]
+
+
+def ideal_floors(side: Side) -> list[Floor]:
+    """More than any floor can reach, which tells whether `clipped_floors` is worth its pass."""
+    along = side.lines.total / math.sqrt(_count(side))
+    return [Floor(along, 0 * along)]
+
+
+def clipped_floors(side: Side, inner: Array) -> list[Floor]:
+    """From one more pass: a floor for whole lines, then one for each segment of them.
+
+    Cutting off the large magnitudes takes the outliers out of the slope, and segments do the
+    same for lines that are large in one stretch and small in another.
+    """
+    xp, k = array_namespace(inner), side.planes[0].shape[-1]
+    level = xp.where(side.lines.total > 0, side.lines.total * (_CLIP / _count(side)), 1.0)
+    outer = (1.0 if side.outer is None else side.outer) / level
+    inner = inner if side.inner is None else side.inner
+    cuts = sorted({k * i // _SEGMENTS for i in range(_SEGMENTS + 1)})
+    sums = []
+    for start, stop in pairwise(cuts):
+        part = moments_of(side.planes, outer, inner, True, slice(start, stop))[0].times(level)
+        sums.append((part.total, part.squares, len(side.planes) * (stop - start)))
+    whole = (sum(column) for column in zip(*sums, strict=True))
+    return [Floor.of(*whole), *(Floor.of(*part) for part in sums)]
+
+
+def least_products(mine: Sequence[Floor], theirs: Sequence[Floor], among: Array) -> Array:
+    """For each of my lines, a lower bound on its |A′||B′| with every line of theirs in `among`."""
+    xp, bounds = array_namespace(among), []
+    for x, y in zip(mine, theirs, strict=True):
+        along = xp.min(xp.where(among, y.along, xp.inf), axis=-1, keepdims=True)
+        slope = xp.max(xp.where(among, y.slope, 0.0), axis=-1, keepdims=True)
+        bound = x.along * along * (1 - x.slope * slope)
+        bounds.append(xp.where(bound > 0, bound, 0.0))
+    return xp.maximum(bounds[0], sum(bounds[1:])) if bounds[1:] else bounds[0]
+
+
+def noise(pair: Scaled, method: Method, chain: int) -> Array:
+    """The largest error to expect in A′·B′, in units of roundoff; infinite if it is out of range.
+
+    Nearly all of it arises as a leaf accumulates: each of `chain` additions in a row rounds a
+    partial sum, which is at most the product of two lines' 2-norms, and much less unless the
+    lines point the same way. Three kinds of data set three levels:
+
+    - isolated: one pair of lines may be aligned, or share a spike, and no sample would see it;
+    - typical: lines are as aligned as a sample shows, and all blocks add up in phase;
+    - biased: lines of one sign may be nearly constant, so that roundings all fall the same way.
+    """
+    xp, blocks = pair.xp, method.tree.grid[1]
+    k_leaf = -(-pair.a.planes[0].shape[-1] // blocks)
+    chain, blocks = min(chain, k_leaf), blocks * len(pair.a.planes)
+    others = method.other_roundings * (1 + k_leaf / chain) / 2
+    norms, drift = 1.0, 1.0
+    for side in (pair.a, pair.b):
+        largest = xp.max(two_norm(side.lines), axis=-1, keepdims=True)
+        held = xp.all(squares_hold(side.lines), axis=-1, keepdims=True)
+        norms = norms * xp.where(held, largest, xp.inf)
+        mean = xp.max(xp.abs(side.lines.signed), axis=-1, keepdims=True) / math.sqrt(_count(side))
+        drift = drift * mean / xp.where(largest > 0, largest, 1.0)
+
+    isolated = _ISOLATED * math.sqrt((chain + others) * method.growth) / blocks
+    partial_sum = _alignment(pair, k_leaf) * max(1.0, chain / _WINDOW / math.sqrt(3))
+    typical = _TYPICAL * math.sqrt(k_leaf + others) * method.coherent_growth * partial_sum
+    biased = _BIASED * (chain + others) * method.coherent_growth / blocks * drift**2
+    return norms * xp.sqrt(isolated**2 + typical**2 + biased**2)
+
+
+def _alignment(pair: Scaled, k_leaf: int) -> Array:
+    """How large a sum over one window is, for unit lines, when any block may meet any other."""
+    xp = pair.xp
+    a, a_live = _windows(pair.a, k_leaf, 0.3)
+    b, b_live = _windows(pair.b, k_leaf, 0.7)
+    sums = a[..., :, None, :, :, :] @ xp.matrix_transpose(b)[..., None, :, :, :, :]
+    power = xp.mean(sums * sums, axis=(-5, -4, -3))
+    pairs = a_live * b_live
+    # A fourth-power mean over pairs of lines, so that an aligned minority counts.
+    fourth = xp.sum(power * power, axis=(-2, -1)) / xp.where(pairs > 0, pairs, 1.0)
+    full = min(_WINDOW, k_leaf) / _count(pair.a)
+    return xp.where(pairs > 0, fourth**0.25, full)[..., None]
+
+
+def _windows(side: Side, k_leaf: int, phase: float) -> tuple[Array, Array]:
+    """Sampled unit lines as (..., block, window, line, entry), and how many are not zero."""
+    count = side.planes[0].shape[-2]
+    lines = sorted({int((phase + i * _GOLDEN) % 1 * count) for i in range(_SAMPLED_LINES)})
+    norms = take(two_norm(side.lines), lines, axis=-1)
+    xp, parts, width = array_namespace(norms), [], min(_WINDOW, k_leaf)
+    for plane in side.planes:
+        x = plane.take(lines)
+        if side.outer is not None and side.inner is not None:
+            x = x * take(side.outer, lines, axis=-1)[..., None] * side.inner[..., None, :]
+        parts.append(_folded(x / xp.where(norms > 0, norms, 1.0)[..., None], k_leaf))
+    x = xp.moveaxis(_folded(xp.concat(parts, axis=-2), width), -4, -2)
+    return x, xp.sum(xp.astype(norms > 0, x.dtype), axis=-1)
+
+
+def _folded(x: Array, width: int) -> Array:
+    """The last axis cut into rows of `width`, padded with zeros."""
+    xp, (*rest, length) = array_namespace(x), x.shape
+    if length % width:
+        zeros = xp.zeros((*rest, -length % width), dtype=x.dtype, device=device(x))
+        x = xp.concat([x, zeros], axis=-1)
+    return xp.reshape(x, (*rest, -(-length // width), width))

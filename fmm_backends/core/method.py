@@ -1,0 +1,103 @@
+"""A tree, together with the way in which complex products become real ones."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+from fmm_backends.core import bounds
+from fmm_backends.core.dtypes import DTYPES, DType
+from fmm_backends.core.tree import Tree
+
+# Each real product as (u, v, w): its weights on the real and imaginary parts of A, B and C.
+ComplexRule = tuple[tuple[tuple[int, int], tuple[int, int], tuple[int, int]], ...]
+
+_REAL: ComplexRule = (((1, 0), (1, 0), (1, 0)),)
+_THREE_PRODUCTS: ComplexRule = (
+    ((1, 0), (1, 0), (1, -1)),
+    ((0, 1), (0, 1), (-1, -1)),
+    ((1, 1), (1, 1), (0, 1)),
+)
+_FOUR_PRODUCTS: ComplexRule = (
+    ((1, 0), (1, 0), (1, 0)),
+    ((0, 1), (0, 1), (-1, 0)),
+    ((1, 0), (0, 1), (0, 1)),
+    ((0, 1), (1, 0), (0, 1)),
+)
+_RULES = {len(rule): rule for rule in (_REAL, _THREE_PRODUCTS, _FOUR_PRODUCTS)}
+
+
+@dataclass(frozen=True)
+class Method:
+    """`products` is 1 for real operands. For complex ones it is 4, or 3: one more fast level."""
+
+    tree: Tree
+    products: int = 1
+
+    @classmethod
+    def classical(cls, dtype: DType) -> "Method":
+        return cls(Tree.leaf(), 4 if dtype.kind == "complex" else 1)
+
+    @property
+    def is_classical(self) -> bool:
+        return self.tree.levels == 0 and self.products != 3
+
+    @property
+    def complex_rule(self) -> ComplexRule:
+        return _RULES[self.products]
+
+    def _weights(self, part: int) -> list[int]:
+        """|w|·‖u‖₁·‖v‖₁ of each real product that is added into one part of C."""
+        return [abs(w[part]) * sum(u) * sum(v) for u, v, w in self.complex_rule if w[part]]
+
+    @cached_property
+    def growth(self) -> float:
+        return self.tree.growth * max(sum(self._weights(part)) for part in (0, 1))
+
+    @cached_property
+    def coherent_growth(self) -> float:
+        own = max(math.hypot(*self._weights(part)) for part in (0, 1))
+        return bounds.coherent_growth(self.tree) * own
+
+    @cached_property
+    def operand_growth(self) -> tuple[float, float]:
+        a, b = bounds.operand_growth(self.tree)
+        return (2 * a, 2 * b) if self.products == 3 else (a, b)
+
+    @cached_property
+    def other_roundings(self) -> float:
+        """About how often a term is rounded outside its leaf's dot product."""
+        return sum(self.operand_growth) + bounds.most_additions(self.tree) * len(self._weights(0))
+
+    def error_factor(self, k: int, dtype: DType, chain: int | None) -> float:
+        """F in max|Ĉ − C| ≤ F·u·max|A|·max|B|, on the fused engine or, with no `chain`, the other.
+
+        It is never below the paper's bound, although short chains would allow that.
+        """
+        if dtype.kind == "integer":
+            return 0.0
+        factor = bounds.portable_error_factor(self.tree, k)
+        if chain is not None:
+            factor = max(factor, bounds.fused_error_factor(self.tree, k, chain))
+        if dtype.kind == "complex":
+            # Each part of C grows by its own weights. Operand sums and sums into C are longer
+            # by at most the number of products that meet in one part.
+            meeting = max(len(self._weights(part)) for part in (0, 1))
+            return factor * meeting * math.hypot(*(sum(self._weights(part)) for part in (0, 1)))
+        if dtype.name != dtype.working:  # summed in float32, then |cᵢⱼ| ≤ k is rounded once
+            return factor * DTYPES[dtype.working].roundoff / dtype.roundoff + k
+        return factor
+
+    def shallower(self) -> "Method | None":
+        """The same without its deepest level, or None if that leaves nothing fast."""
+        if self.tree.levels == 0:
+            return None
+        method = Method(_pruned(self.tree, self.tree.levels - 1, {}), self.products)
+        return None if method.is_classical else method
+
+
+def _pruned(tree: Tree, levels: int, done: dict[tuple[Tree, int], Tree]) -> Tree:
+    if levels == 0 or tree.rule is None:
+        return Tree.leaf()
+    if (tree, levels) not in done:
+        done[tree, levels] = Tree(tree.rule, [_pruned(x, levels - 1, done) for x in tree.children])
+    return done[tree, levels]

@@ -1,0 +1,171 @@
+"""The portable engine: any tree on any array API library, with no write in place.
+
+It is the reference for the native engine and the path for other devices. On a CPU its block
+additions are separate passes over memory, which cost more than the saved products.
+"""
+
+from collections.abc import Callable, Sequence
+from fractions import Fraction
+from typing import Any
+
+from array_api_compat import array_namespace, device
+
+from fmm_backends.core import guard
+from fmm_backends.core.dtypes import DTYPES, Array
+from fmm_backends.core.guard import Verdict
+from fmm_backends.core.method import Method
+from fmm_backends.core.moments import ArrayPlane, take
+from fmm_backends.core.plan import Plan
+from fmm_backends.core.scaling import Factors
+from fmm_backends.core.tree import Tree
+
+Cond = Callable[[Array, Callable[[], Array], Callable[[], Array]], Array]
+Planes = tuple[Array, ...]  # the real part, and the imaginary part if there is one
+
+
+def multiply(plan: Plan, a: Array, b: Array, gain: float = 1.0) -> tuple[Verdict, Array | None]:
+    """Checks the data, and multiplies unless the verdict is against it.
+
+    The result is in working precision; `narrowed` rounds it.
+    """
+    x, y = working_planes(plan, a), working_planes(plan, b)
+    verdict = Verdict(plan.methods[0], plan.reason)
+    if _is_checked(plan, a, b):
+        verdict = guard.examine(plan, *operands(x, y), gain)
+    if verdict.method is None:
+        return verdict, None
+    c = _scaled_product(verdict.method, x, y, verdict.factors)
+    classical = Method.classical(DTYPES[plan.problem.dtype])
+    if verdict.rows:
+        exact = _product(classical, tuple(take(p, verdict.rows, -2) for p in x), y)
+        c = tuple(_replaced(*pair, verdict.rows, -2) for pair in zip(c, exact, strict=True))
+    if verdict.columns:
+        exact = _product(classical, x, tuple(take(p, verdict.columns, -1) for p in y))
+        c = tuple(_replaced(*pair, verdict.columns, -1) for pair in zip(c, exact, strict=True))
+    return verdict, _joined(c, a.dtype)
+
+
+def multiply_traced(plan: Plan, a: Array, b: Array, cond: Cond) -> Array:
+    """`multiply` for arrays with no values yet: `cond` picks the classical product at run time."""
+    x, y = working_planes(plan, a), working_planes(plan, b)
+    if not _is_checked(plan, a, b):
+        return _joined(_product(plan.methods[0], x, y), a.dtype)
+    safe, factors = guard.examine_traced(plan, *operands(x, y))
+    return cond(
+        safe,
+        lambda: _joined(_scaled_product(plan.methods[0], x, y, factors), a.dtype),
+        lambda: a @ b if len(x) == 2 else x[0] @ y[0],
+    )
+
+
+def narrowed(c: Array, dtype: Any) -> Array:
+    """A result in working precision, rounded once to the operands' dtype."""
+    return array_namespace(c).astype(c, dtype, copy=False)
+
+
+def operands(a: Planes, b: Planes) -> tuple[list[ArrayPlane], list[ArrayPlane]]:
+    """The operands as the guard reads them."""
+    xp = array_namespace(*a)
+    return [ArrayPlane(p) for p in a], [ArrayPlane(xp.matrix_transpose(p)) for p in b]
+
+
+def _is_checked(plan: Plan, a: Array, b: Array) -> bool:
+    return DTYPES[plan.problem.dtype].kind != "integer" and 0 not in (*a.shape, *b.shape)
+
+
+def working_planes(plan: Plan, x: Array) -> Planes:
+    xp, dtype = array_namespace(x), DTYPES[plan.problem.dtype]
+    if dtype.kind == "complex":
+        return xp.real(x), xp.imag(x)
+    if dtype.kind == "integer" and dtype.name != "bool":
+        return (x,)  # wrap-around is arithmetic in a ring, where integer rules are exact
+    return (xp.astype(x, getattr(xp, dtype.working), copy=False),)
+
+
+def _joined(c: Planes, dtype: Any) -> Array:
+    if len(c) == 1:
+        return c[0]
+    xp = array_namespace(*c)
+    return xp.astype(c[0], dtype) + xp.astype(c[1], dtype) * 1j
+
+
+def _scaled_product(method: Method, a: Planes, b: Planes, factors: Factors | None) -> Planes:
+    if factors is None:
+        return _product(method, a, b)
+    (rows, a_inner), (columns, b_inner) = factors.for_a(), factors.for_b()
+    a = tuple(p * rows[..., None] * a_inner[..., None, :] for p in a)
+    b = tuple(p * columns[..., None, :] * b_inner[..., None] for p in b)
+    unscaling = factors.rows[..., None] * factors.columns[..., None, :]
+    return tuple(p * unscaling + 0.0 for p in _product(method, a, b))  # + 0.0 turns −0 into 0
+
+
+def _product(method: Method, a: Planes, b: Planes) -> Planes:
+    if len(a) == 1:
+        return (recurse(method.tree, a[0], b[0]),)
+    products = [
+        recurse(method.tree, _combined(u, a), _combined(v, b)) for u, v, _ in method.complex_rule
+    ]
+    weights = zip(*(w for _, _, w in method.complex_rule), strict=True)
+    return tuple(_combined(w, products) for w in weights)
+
+
+def recurse(tree: Tree, a: Array, b: Array) -> Array:
+    """The product of real matrices, or stacks of them, by `tree`, with no check of the data."""
+    rule = tree.rule
+    if rule is None or 0 in (*a.shape, *b.shape):
+        return a @ b
+    xp, (m0, k0, n0) = array_namespace(a, b), rule.shape
+    a_blocks, b_blocks = _blocks(a, m0, k0), _blocks(b, k0, n0)
+    columns = zip(zip(*rule.u, strict=True), zip(*rule.v, strict=True), strict=True)
+    products = [
+        recurse(child, _combined(u, a_blocks), _combined(v, b_blocks))
+        for child, (u, v) in zip(tree.children, columns, strict=True)
+    ]
+    c_blocks = [_combined(w, products) for w in rule.w]
+    c_rows = [xp.concat(c_blocks[i * n0 : (i + 1) * n0], axis=-1) for i in range(m0)]
+    return xp.concat(c_rows, axis=-2)[..., : a.shape[-2], : b.shape[-1]]
+
+
+def _blocks(x: Array, rows: int, columns: int) -> list[Array]:
+    """The blocks in row-major order, after padding with zeros to a multiple of the grid."""
+    xp = array_namespace(x)
+    for axis, parts in ((-2, rows), (-1, columns)):
+        shape = list(x.shape)
+        shape[axis] = -shape[axis] % parts
+        if shape[axis]:
+            x = xp.concat([x, xp.zeros(tuple(shape), dtype=x.dtype, device=device(x))], axis=axis)
+    height, width = x.shape[-2] // rows, x.shape[-1] // columns
+    return [
+        x[..., i * height : (i + 1) * height, j * width : (j + 1) * width]
+        for i in range(rows)
+        for j in range(columns)
+    ]
+
+
+def _combined(coefficients: Sequence[int | Fraction], blocks: Sequence[Array]) -> Array:
+    """Σ coefficient·block, from left to right. Signs are subtractions, for unsigned types."""
+    xp, total = array_namespace(blocks[0]), None
+    for coefficient, block in zip(coefficients, blocks, strict=True):
+        if not coefficient:
+            continue
+        if (size := abs(coefficient)) != 1:
+            exact = int(size) if xp.isdtype(block.dtype, "integral") else None
+            block = block * (float(size) if exact is None else _wrapped(exact, block))
+        if coefficient > 0:
+            total = block if total is None else total + block
+        else:
+            total = (xp.zeros_like(block) if total is None else total) - block
+    return xp.zeros_like(blocks[0]) if total is None else total
+
+
+def _wrapped(value: int, like: Array) -> Array:
+    xp = array_namespace(like)
+    return xp.astype(xp.asarray(value, device=device(like)), like.dtype)
+
+
+def _replaced(c: Array, lines: Array, indices: Sequence[int], axis: int) -> Array:
+    """`c` with `lines` in place of those at `indices`."""
+    count = c.shape[axis]
+    source = {index: count + i for i, index in enumerate(indices)}
+    both = array_namespace(c).concat([c, lines], axis=axis)
+    return take(both, [source.get(i, i) for i in range(count)], axis)

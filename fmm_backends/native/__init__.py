@@ -1,0 +1,2 @@
+def thread_limit():
+    return 2

@@ -1,0 +1,180 @@
+"""The way from an adapter to an engine: plan, run, record."""
+
+import time
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import numpy as np
+from array_api_compat import array_namespace
+
+from fmm_backends import host, native
+from fmm_backends.core import portable
+from fmm_backends.core.dtypes import Array
+from fmm_backends.core.guard import NOT_FINITE, Verdict
+from fmm_backends.core.plan import Plan, Problem, make_plan
+from fmm_backends.core.policy import Policy
+from fmm_backends.core.report import Comparison, Route
+from fmm_backends.core.scope import OFF, Scope, entered
+from fmm_backends.host import Matrix, Product
+from fmm_backends.tuning import profile
+
+TRACED = "the data checks run inside the compiled graph, which may fall back unseen"
+
+
+class FallbackError(RuntimeError):
+    """Under `Policy(strict=True)`, a product could not run as planned."""
+
+
+def plan_for(problem: Problem, policy: Policy) -> Plan:
+    """The cached plan, for as many threads as both the framework and the engine allow."""
+    limit = native.thread_limit()
+    problem = problem._replace(threads=min(problem.threads or limit, limit))
+    return make_plan(problem, policy, profile.machine())
+
+
+def choose(problem: Problem, scope: Scope, memo: Hashable = None) -> Plan | None:
+    """The plan to run, or None, after recording why the product is left to the framework."""
+    assert scope.policy is not None
+    plan = plan_for(problem, scope.policy)
+    if plan.engine != "framework":
+        return plan
+    decline(problem, scope, plan.reason, memo)
+    return None
+
+
+def decline(problem: Problem, scope: Scope, reason: str, memo: Hashable = None) -> None:
+    """Records that a product is left to the framework; `Scope.declined` keeps it under `memo`."""
+    _refuse_if_strict(problem, scope, reason)
+    scope.record(_route(problem, "framework", Verdict(None, reason)), memo=memo)
+
+
+def _refuse_if_strict(problem: Problem, scope: Scope, reason: str) -> None:
+    if scope.policy is not None and scope.policy.strict:
+        m, k, n, dtype = problem[:4]
+        raise FallbackError(
+            f"the {m}×{k}×{n} {dtype} product would fall back to a classical one, "
+            f"which strict=True forbids: {reason}"
+        )
+
+
+def _route(problem: Problem, engine: str, verdict: Verdict) -> Route:
+    levels = verdict.method.tree.levels if verdict.method else 0
+    shape = problem.m, problem.k, problem.n
+    return Route(
+        shape, problem.dtype, engine, levels, verdict.scaling, verdict.reason, problem.batch
+    )
+
+
+def fold_batch(a: Matrix, b: Matrix, out: Matrix) -> tuple[Matrix, Matrix, Matrix]:
+    """Views with batch axes merged into m, where they share one `b` and the strides allow."""
+    while a.ndim > 2 and a.size and out.size and (b.shape[-3] == 1 or b.strides[-3] == 0):
+        if not all(
+            1 in x.shape[-3:-1] or x.strides[-3] == x.shape[-2] * x.strides[-2] for x in (a, out)
+        ):
+            break
+        a, out = (x.reshape(*x.shape[:-3], -1, x.shape[-1]) for x in (a, out))
+        b = b[..., 0, :, :]
+    return a, b, out
+
+
+def run_on_host(
+    plan: Plan,
+    scope: Scope,
+    a: Matrix,
+    b: Matrix,
+    out: Matrix,
+    *,
+    alpha: complex = 1,
+    beta: complex = 0,
+    bias: Matrix | None = None,
+    conjugate: tuple[bool, bool] = (False, False),
+    stock: Callable[[], Matrix] | None = None,
+    required: bool = False,
+) -> bool:
+    """Sets out = alpha·a·b + beta·bias and records the route, or records why not.
+
+    The arrays are stacks of equal batch shape and of the plan's dtype; `bias` broadcasts to `out`.
+    False means that `out` is untouched and the framework must multiply; if that is not possible,
+    `required` has a classical product run here. `stock` gives the framework's result to `verify`.
+    """
+    problem = plan.problem
+    product = Product(a, b, out, alpha, beta, bias if beta else None, conjugate)
+    product = product.as_dtype(problem.dtype)
+    with entered(OFF), np.errstate(all="ignore"):
+        if plan.policy.verify:
+            expected, stock_seconds = _timed(stock or (lambda: _by_numpy(product)))
+        began = time.perf_counter()
+        engine, verdict = plan.engine, host.run(plan, product)
+        if verdict.method is None:
+            # Only the framework raises its own floating-point flags and warnings.
+            ours = required or (plan.classical_pays and verdict.reason != NOT_FINITE)
+            if not ours or (verdict.reason == host.GRAM and not required and out.itemsize > 2):
+                decline(problem, scope, verdict.reason)
+                return False
+            _refuse_if_strict(problem, scope, verdict.reason)
+            engine = host.run_classical(plan, product)
+        seconds, comparison = time.perf_counter() - began, None
+        if plan.policy.verify:
+            expected = expected.view(product.out.dtype).reshape(out.shape)
+            comparison = Comparison(_difference(product.out, expected), seconds, stock_seconds)
+    scope.record(_route(problem, engine, verdict), comparison)
+    return True
+
+
+def run_portable(
+    plan: Plan, scope: Scope, a: Array, b: Array, *, cond: portable.Cond | None = None
+) -> Array | None:
+    """The product of any array API arrays, or None, after recording why it is declined.
+
+    Arrays that have no values yet need `cond`, and are never declined.
+    """
+    xp, comparison = array_namespace(a, b), None
+    batch = np.broadcast_shapes(a.shape[:-2], b.shape[:-2])
+    a, b = (xp.broadcast_to(x, (*batch, *x.shape[-2:])) for x in (a, b))
+    with entered(OFF), np.errstate(all="ignore"):
+        if cond is not None:
+            c = portable.narrowed(portable.multiply_traced(plan, a, b, cond), a.dtype)
+            named = plan.policy.named_scaling
+            chosen = (
+                "auto"
+                if plan.policy.scaling == "auto" and plan.policy.accuracy != "fast"
+                else "none"
+            )
+            verdict = Verdict(
+                plan.methods[0], f"{plan.reason}; {TRACED}", None, str(named or chosen)
+            )
+        else:
+            (verdict, c), seconds = _timed(lambda: portable.multiply(plan, a, b))
+            if c is None:
+                decline(plan.problem, scope, verdict.reason)
+                return None
+            c = portable.narrowed(c, a.dtype)
+            if plan.policy.verify:
+                expected, stock_seconds = _timed(lambda: a @ b)
+                comparison = Comparison(_difference(c, expected), seconds, stock_seconds)
+    scope.record(_route(plan.problem, "portable", verdict), comparison)
+    return c
+
+
+def _timed(function: Callable[[], Any]) -> tuple[Any, float]:
+    began = time.perf_counter()
+    return function(), time.perf_counter() - began
+
+
+def _by_numpy(product: Product) -> Matrix:
+    fresh = product._replace(out=np.empty(product.out.shape, product.out.dtype))
+    fresh.by_numpy()
+    return fresh.out
+
+
+def _difference(ours: Array, stock: Array) -> float:
+    """max|ours − stock| / max|stock|, over the entries where the framework's are finite."""
+    xp = array_namespace(ours, stock)
+    if 0 in ours.shape:
+        return 0.0
+    if ours.dtype not in (xp.float64, xp.complex64, xp.complex128):
+        ours, stock = xp.astype(ours, xp.float32), xp.astype(stock, xp.float32)
+    gap, size = (
+        xp.max(xp.where(xp.isfinite(stock), xp.abs(x), 0.0)) for x in (ours - stock, stock)
+    )
+    return float(gap) / (float(size) or 1.0)

@@ -1,0 +1,1 @@
+"""Measuring this machine: side-by-side timing, calibration, and the stored profile."""
