@@ -1,0 +1,9 @@
+"""PyTorch: a hook under its matrix products, and the operator `torch.ops.fmm.matmul`.
+
+Importing this package defines the operator and changes nothing else.
+"""
+
+from fmm_backends.adapters.torch.explicit import matmul
+from fmm_backends.adapters.torch.hook import install
+
+__all__ = ["install", "matmul"]

@@ -1,0 +1,101 @@
+"""The operator `fmm::matmul`: `torch.matmul` under a policy that travels with the graph."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from fmm_backends import routing
+from fmm_backends.adapters.torch import _dispatcher
+from fmm_backends.adapters.torch.product import Product, can_multiply
+from fmm_backends.core.policy import as_policy, decode, encode
+from fmm_backends.core.scope import OFF, Scope, active, entered
+
+library: Any = torch.library.Library("fmm", "DEF")  # type: ignore[no-untyped-call]
+
+# `policy` is a preset's name or an encoded Policy. None is the one in force when the kernel runs.
+library.define(
+    "matmul(Tensor a, Tensor b, str? policy=None) -> Tensor",
+    tags=(torch.Tag.pt2_compliant_tag, torch.Tag.flexible_layout),
+)
+
+
+def matmul(a: Tensor, b: Tensor, policy: str | None) -> Tensor:
+    result: Tensor = torch.ops.fmm.matmul.default(a, b, policy)
+    return result
+
+
+def as_rows(a: Tensor) -> Tensor:
+    """A vector on the left is one row."""
+    return a.unsqueeze(0) if a.dim() == 1 else a
+
+
+def as_columns(b: Tensor) -> Tensor:
+    """A vector on the right is one column."""
+    return b.unsqueeze(1) if b.dim() == 1 else b
+
+
+def _as_product(a: Tensor, b: Tensor) -> Product:
+    """The operands at one batch shape, or with no batch if all of a's rows meet one matrix."""
+    a, b = as_rows(a), as_columns(b)
+    if b.dim() == 2 and (a.dim() == 2 or a.is_contiguous()):
+        return Product(a.flatten(end_dim=-2), b)
+    batch = torch.broadcast_shapes(a.shape[:-2], b.shape[:-2])  # type: ignore[no-untyped-call]
+    return Product(a.expand(*batch, -1, -1), b.expand(*batch, -1, -1))
+
+
+def _result_shape(a: Tensor, b: Tensor) -> tuple[int, ...] | None:
+    """None if the shapes cannot be multiplied."""
+    if a.dim() == 0 or b.dim() == 0 or a.shape[-1] != b.shape[max(b.dim() - 2, 0)]:
+        return None
+    try:
+        batch = torch.broadcast_shapes(a.shape[:-2], b.shape[:-2])  # type: ignore[no-untyped-call]
+    except RuntimeError:
+        return None
+    return (*batch, *a.shape[-2:-1], *(b.shape[-1:] if b.dim() > 1 else ()))
+
+
+def _scope_under(policy: str | None) -> Scope:
+    scope = active()
+    if scope.policy is not None and policy in (None, encode(scope.policy)):
+        return scope
+    text = "accurate" if policy is None else policy
+    with entered(OFF):  # decoding a tree checks its rules, with NumPy's products
+        return Scope(decode(text) if text.startswith("{") else as_policy(text), scope.reports)
+
+
+def _route(a: Tensor, b: Tensor, scope: Scope) -> Tensor | None:
+    shape = _result_shape(a, b)
+    if shape is None or not can_multiply(a, b):
+        return None
+    product = _as_product(a, b)
+    plan = routing.choose(product.problem(), scope)
+    if plan is None:
+        return None
+    out = a.new_empty(shape)
+    return out if product.run(plan, scope, out.view(product.shape)) else None
+
+
+@_dispatcher.hidden_from_dynamo
+def _kernel(a: Tensor, b: Tensor, policy: str | None = None) -> Tensor:
+    scope = _scope_under(policy)
+    with entered(OFF), _dispatcher.unobserved():
+        result = _route(a, b, scope)
+        return torch.matmul(a, b).contiguous() if result is None else result
+
+
+def _fake(a: Tensor, b: Tensor, policy: str | None = None) -> Tensor:
+    shape = _result_shape(a, b)
+    if shape is None:
+        raise RuntimeError(f"shapes {tuple(a.shape)} and {tuple(b.shape)} cannot be multiplied")
+    if a.dtype != b.dtype:
+        raise RuntimeError(f"a and b must have the same dtype, not {a.dtype} and {b.dtype}")
+    return a.new_empty(shape)
+
+
+library.impl("matmul", _kernel, "CompositeExplicitAutograd")
+torch.library.register_fake("fmm::matmul", _fake, lib=library)
+
+# The engines read lazily conjugated and negated views as they are, which saves a copy.
+library.impl("matmul", torch.library.fallthrough_kernel, "Conjugate")
+library.impl("matmul", torch.library.fallthrough_kernel, "Negative")

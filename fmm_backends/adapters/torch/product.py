@@ -1,0 +1,105 @@
+"""Hands a product of dense tensors to an engine. Callers switch the scope off meanwhile."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from fmm_backends import routing
+from fmm_backends.core.dtypes import name_of
+from fmm_backends.core.plan import Plan, Problem
+from fmm_backends.core.scope import Scope
+
+# The engines have these types, but PyTorch refuses to multiply them, and its error stands.
+_REFUSED = (torch.bool, torch.uint16, torch.uint32, torch.uint64)
+
+
+class Product(NamedTuple):
+    """alpha·a@b + beta·bias, for a (*batch, m, k) and b (*batch, k, n) of equal batch shapes."""
+
+    a: Tensor
+    b: Tensor
+    bias: Tensor | None = None
+    alpha: complex = 1
+    beta: complex = 0
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (*self.a.shape[:-1], self.b.shape[-1])
+
+    def problem(self) -> Problem:
+        *batch, m, k = self.a.shape
+        n, dtype, threads = self.b.shape[-1], name_of(self.a.dtype), torch.get_num_threads()
+        return Problem(m, k, n, dtype, "torch", math.prod(batch), threads, _device_of(self.a))
+
+    def stock(self) -> Tensor:
+        """PyTorch's own result, in a new tensor."""
+        if self.bias is None:
+            return torch.matmul(self.a, self.b)
+        add = torch.addmm if self.a.dim() == 2 else torch.baddbmm
+        return add(self.bias, self.a, self.b, alpha=self.alpha, beta=self.beta)
+
+    def run(self, plan: Plan, scope: Scope, out: Tensor) -> bool:
+        """Fills `out`, or records why not and leaves it untouched."""
+        if plan.problem.device == "cpu":
+            return self._run_on_host(plan, scope, out)
+        return self._run_portable(plan, scope, out)
+
+    def _run_on_host(self, plan: Plan, scope: Scope, out: Tensor) -> bool:
+        a, b, target = _memory(self.a), _memory(self.b), _memory(out)
+        bias = None if self.bias is None else _memory(self.bias.resolve_conj())
+        if not all(x.flags.aligned for x in (a, b, target, bias) if x is not None):
+            routing.decline(plan.problem, scope, "unaligned memory")
+            return False
+        return routing.run_on_host(
+            plan,
+            scope,
+            a,
+            b,
+            target,
+            alpha=self.alpha if self.a.is_neg() == self.b.is_neg() else -self.alpha,
+            beta=self.beta,
+            bias=bias,
+            conjugate=(self.a.is_conj(), self.b.is_conj()),
+            stock=lambda: _memory(self.stock()),
+        )
+
+    def _run_portable(self, plan: Plan, scope: Scope, out: Tensor) -> bool:
+        result = routing.run_portable(plan, scope, self.a.detach(), self.b.detach())
+        if result is None:
+            return False
+        if self.alpha != 1:
+            result = self.alpha * result
+        if self.bias is not None and self.beta != 0:
+            result = result + self.beta * self.bias
+        out.copy_(result)
+        return True
+
+
+def can_multiply(a: Tensor, *others: Tensor) -> bool:
+    """Whether the tensors share a device and a dtype that PyTorch itself would accept."""
+    return a.dtype not in _REFUSED and all(
+        x.dtype == a.dtype and x.device == a.device for x in others
+    )
+
+
+def _device_of(tensor: Tensor) -> str:
+    return tensor.device.type
+
+
+def _memory(tensor: Tensor) -> NDArray[Any]:
+    """A view of what is stored, which is before any lazy negation or conjugation.
+
+    It goes through DLPack because `Tensor.numpy` forbids resizing the storage ever after.
+    """
+    tensor = tensor.detach()
+    if tensor.is_conj():
+        tensor = tensor.conj()
+    if tensor.is_neg():
+        tensor = torch._neg_view(tensor)
+    if tensor.dtype == torch.bfloat16:
+        tensor = tensor.view(torch.uint16)
+    return np.from_dlpack(tensor)
