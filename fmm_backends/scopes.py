@@ -10,7 +10,7 @@ from typing import Any, Generic, TypeVar, cast, overload
 from fmm_backends import adapters
 from fmm_backends.core.policy import Policy, as_policy
 from fmm_backends.core.report import Report
-from fmm_backends.core.scope import OFF, Scope, active, default, entered
+from fmm_backends.core.scope import Scope, active, default, entered
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Yielded = TypeVar("Yielded", Report, None)
@@ -77,7 +77,7 @@ def disable(function: Function | None = None, /) -> Switch[None] | Function:
 
 def set_policy(policy: Policy | str | None) -> None:
     """Sets the policy of all threads outside any scope. None restores the frameworks' products."""
-    set_default(OFF if policy is None else Scope(as_policy(policy), default[0].reports))
+    set_default(Scope(None if policy is None else as_policy(policy), default[0].reports))
 
 
 def set_default(scope: Scope) -> None:

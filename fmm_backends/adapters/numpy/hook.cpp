@@ -1,0 +1,200 @@
+// Steps in front of NumPy's product functions without replacing them.
+//
+// numpy.matmul, dot and inner each keep the C function that a call runs in a slot of their own
+// (PEP 590). Putting ours there catches `@`, `@=` and every alias, whenever it was imported.
+// Swapping the ufunc's inner loops would not do: a loop cannot raise, sees a batch in pieces, and
+// must wait for the GIL to learn the policy. Here the GIL is held throughout.
+//
+// Nothing below owns a Python object through a destructor, and nothing is noexcept: at shutdown,
+// Python ends a daemon thread by unwinding its stack without the GIL.
+
+#include <nanobind/nanobind.h>
+
+#define NPY_NO_DEPRECATED_API NPY_2_0_API_VERSION
+#include <numpy/arrayobject.h>
+
+#include <algorithm>
+#include <array>
+#include <cstdint>
+
+namespace nb = nanobind;
+
+namespace {
+
+struct Hook {
+  PyObject* function;
+  vectorcallfunc stock;
+  PyObject* router;
+};
+
+// Filled in once and never released, since a call may be under way in any thread.
+std::array<Hook, 8> hooks;
+size_t hook_count = 0;
+PyObject* local_scope;    // a ContextVar
+PyObject* default_scope;  // a list of one Scope
+PyObject* policy_name;
+PyObject* declined_name;
+
+Hook* hook_of(PyObject* function) {
+  return std::find_if(hooks.data(), hooks.data() + hook_count,
+                      [=](const Hook& hook) { return hook.function == function; });
+}
+
+vectorcallfunc& slot_of(PyObject* function) {
+  char* address = reinterpret_cast<char*>(function) + Py_TYPE(function)->tp_vectorcall_offset;
+  return *reinterpret_cast<vectorcallfunc*>(address);
+}
+
+struct Call {
+  PyObject* function;
+  PyObject* const* args;  // the positional arguments, then the keywords' values
+  size_t nargsf;
+  PyObject* keywords;
+
+  Py_ssize_t size() const {
+    return PyVectorcall_NARGS(nargsf) + (keywords ? PyTuple_GET_SIZE(keywords) : 0);
+  }
+};
+
+// All that the planner can tell about a call: types, shapes, strides and options, but no entries.
+class Fingerprint {
+ public:
+  // New reference: bytes, or None for a call that is too odd or too long to describe.
+  static PyObject* of(const Call& call) {
+    Fingerprint print;
+    const bool whole = print.add_address(call.function) && print.add_all(call.args, call.size()) &&
+                       (!call.keywords || print.add_value(call.keywords));
+    if (!whole) Py_RETURN_NONE;
+    return PyBytes_FromStringAndSize(reinterpret_cast<const char*>(print.words_.data()),
+                                     print.size_ * sizeof(intptr_t));
+  }
+
+ private:
+  bool add(intptr_t word) {
+    if (size_ == words_.size()) return false;
+    words_[size_++] = word;
+    return true;
+  }
+
+  bool add_address(const void* address) { return add(reinterpret_cast<intptr_t>(address)); }
+
+  bool add_all(PyObject* const* values, Py_ssize_t count) {
+    return add(count) &&
+           std::all_of(values, values + count, [&](PyObject* value) { return add_value(value); });
+  }
+
+  bool add_array(PyArrayObject* array) {
+    bool fits = add(PyArray_TYPE(array) * (NPY_MAXDIMS + 1) + PyArray_NDIM(array));
+    for (int axis = 0; fits && axis < PyArray_NDIM(array); ++axis) {
+      fits = add(PyArray_DIM(array, axis)) && add(PyArray_STRIDE(array, axis));
+    }
+    return fits;
+  }
+
+  bool add_value(PyObject* value) {
+    if (!add_address(Py_TYPE(value))) return false;
+    if (PyArray_Check(value)) return add_array(reinterpret_cast<PyArrayObject*>(value));
+    if (PyTuple_CheckExact(value) || PyList_CheckExact(value)) {
+      return add_all(PySequence_Fast_ITEMS(value), PySequence_Fast_GET_SIZE(value));
+    }
+    if (PyLong_CheckExact(value)) {
+      int overflow;
+      return add(PyLong_AsLongAndOverflow(value, &overflow)) && !overflow;
+    }
+    if (PyUnicode_CheckExact(value)) return add(PyObject_Hash(value));
+    if (PyType_Check(value) || PyBool_Check(value)) return add_address(value);
+    return value == Py_None || PyFloat_CheckExact(value) || PyArray_DescrCheck(value);
+  }
+
+  std::array<intptr_t, 96> words_;
+  size_t size_ = 0;
+};
+
+// Adds one to each tally, a list of one int. Returns false with an exception set.
+bool count(PyObject* tallies) {
+  for (Py_ssize_t i = 0; i < PyTuple_GET_SIZE(tallies); ++i) {
+    PyObject* tally = PyTuple_GET_ITEM(tallies, i);
+    PyObject* calls = PyLong_FromLongLong(PyLong_AsLongLong(PyList_GET_ITEM(tally, 0)) + 1);
+    if (!calls || PyList_SetItem(tally, 0, calls) < 0) return false;
+  }
+  return true;
+}
+
+// Calls router(scope, memo, args, keywords), where the last of args are the keywords' values.
+PyObject* ask_router(PyObject* scope, PyObject* memo, const Call& call) {
+  PyObject* args = PyTuple_New(call.size());
+  if (!args) return nullptr;
+  for (Py_ssize_t i = 0; i < call.size(); ++i) PyTuple_SET_ITEM(args, i, Py_NewRef(call.args[i]));
+  PyObject* keywords = call.keywords ? call.keywords : Py_None;
+  PyObject* router = hook_of(call.function)->router;
+  PyObject* result = PyObject_CallFunctionObjArgs(router, scope, memo, args, keywords, nullptr);
+  Py_DECREF(args);
+  return result;
+}
+
+// New reference: our result, NotImplemented to leave the call to NumPy, or null on an exception.
+PyObject* route(PyObject* scope, const Call& call) {
+  PyObject* policy = PyObject_GetAttr(scope, policy_name);
+  if (!policy) return nullptr;
+  const bool off = policy == Py_None;
+  Py_DECREF(policy);
+  if (off) Py_RETURN_NOTIMPLEMENTED;
+
+  PyObject* declined = PyObject_GetAttr(scope, declined_name);
+  if (!declined) return nullptr;
+  PyObject* result = nullptr;
+  if (PyObject* memo = Fingerprint::of(call)) {
+    if (PyObject* tallies = PyDict_GetItemWithError(declined, memo)) {
+      if (count(tallies)) result = Py_NewRef(Py_NotImplemented);
+    } else if (!PyErr_Occurred()) {
+      result = ask_router(scope, memo, call);
+    }
+    Py_DECREF(memo);
+  }
+  Py_DECREF(declined);
+  return result;
+}
+
+PyObject* intercept(PyObject* function, PyObject* const* args, size_t nargsf, PyObject* keywords) {
+  PyObject* scope;
+  if (PyContextVar_Get(local_scope, PyList_GET_ITEM(default_scope, 0), &scope) < 0) return nullptr;
+  PyObject* result = route(scope, {function, args, nargsf, keywords});
+  Py_DECREF(scope);
+  if (result != Py_NotImplemented) return result;
+  Py_DECREF(result);
+  return hook_of(function)->stock(function, args, nargsf, keywords);
+}
+
+void watch(nb::handle local, nb::list box) {
+  local_scope = local.inc_ref().ptr();
+  default_scope = box.release().ptr();
+}
+
+void attach(nb::handle function, nb::callable router) {
+  const vectorcallfunc stock = PyVectorcall_Function(function.ptr());
+  if (!stock) throw nb::type_error("the function has no vectorcall slot");
+  if (stock == intercept) return;
+  Hook* hook = hook_of(function.ptr());
+  if (hook == hooks.data() + hooks.size()) throw nb::value_error("too many hooks");
+  if (hook == hooks.data() + hook_count) ++hook_count;
+  *hook = {function.inc_ref().ptr(), stock, router.release().ptr()};
+  slot_of(function.ptr()) = intercept;
+}
+
+void detach() {
+  for (size_t i = 0; i < hook_count; ++i) {
+    vectorcallfunc& slot = slot_of(hooks[i].function);
+    if (slot == intercept) slot = hooks[i].stock;
+  }
+}
+
+}  // namespace
+
+NB_MODULE(_hook, module) {
+  if (PyArray_ImportNumPyAPI() < 0) throw nb::python_error();
+  policy_name = PyUnicode_InternFromString("policy");
+  declined_name = PyUnicode_InternFromString("declined");
+  module.def("watch", watch, "Names where the scope in force is kept. Call it before `attach`.");
+  module.def("attach", attach, "Offers each call of a function under a policy to a router.");
+  module.def("detach", detach, "Gives every function its own slot back.");
+}

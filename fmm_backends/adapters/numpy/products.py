@@ -1,0 +1,86 @@
+"""Plans a call of one of NumPy's product functions, and runs it if the plan is ours."""
+
+import math
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fmm_backends import routing
+from fmm_backends.adapters.numpy.calls import READERS, Product
+from fmm_backends.core.dtypes import Array, name_of
+from fmm_backends.core.plan import Problem
+from fmm_backends.core.scope import OFF, Scope, entered
+
+
+def attempt(
+    function: Callable[..., Any],
+    args: Sequence[Any],
+    kwargs: Mapping[str, Any],
+    scope: Scope,
+    memo: Hashable = None,
+) -> Array:
+    """`function(*args, **kwargs)` by our engines, or NotImplemented if NumPy is to run it."""
+    with entered(OFF):
+        try:
+            product = READERS[function](*args, **kwargs)
+        except (TypeError, ValueError, OverflowError):
+            return NotImplemented
+        done = _multiply(product, scope, memo)
+    return product.result() if done else NotImplemented
+
+
+def call(
+    function: Callable[..., Any], args: Sequence[Any], kwargs: Mapping[str, Any], scope: Scope
+) -> Array:
+    """`function(*args, **kwargs)` by our engines, or else by NumPy, unseen by the hook."""
+    result = attempt(function, args, kwargs, scope)
+    if result is not NotImplemented:
+        return result
+    with entered(OFF):
+        return function(*args, **kwargs)
+
+
+def decline(product: Product, scope: Scope, reason: str, memo: Hashable = None) -> None:
+    """Records that `product` is left to NumPy."""
+    routing.decline(_problem(product.a, product.b, product.dtype), scope, reason, memo)
+
+
+def _multiply(product: Product, scope: Scope, memo: Hashable) -> bool:
+    if product.obstacle:
+        decline(product, scope, product.obstacle, memo)
+        return False
+    a, b, out = routing.fold_batch(product.a, product.b, product.out)
+    dtype = product.dtype
+    plan = routing.choose(_problem(a, b, dtype), scope, memo)
+    if plan is None:
+        return False
+    direct = _is_usable(out, dtype) and _distinct(out).shape == out.shape
+    buffer = out if direct else np.empty(out.shape, dtype)
+    if not routing.run_on_host(plan, scope, _usable(a, dtype), _usable(b, dtype), buffer):
+        return False
+    if not direct:
+        np.copyto(out, buffer, casting="unsafe")  # the reader has checked the caller's rule
+    return True
+
+
+def _problem(a: NDArray[Any], b: NDArray[Any], dtype: np.dtype[Any]) -> Problem:
+    *batch, m, k = a.shape
+    return Problem(m, k, b.shape[-1], name_of(dtype), batch=math.prod(batch))
+
+
+def _is_usable(array: NDArray[Any], dtype: np.dtype[Any]) -> bool:
+    return array.dtype == dtype and array.flags.aligned
+
+
+def _usable(array: NDArray[Any], dtype: np.dtype[Any]) -> NDArray[Any]:
+    """`array` in `dtype`, aligned and in native byte order. What was broadcast stays so."""
+    if _is_usable(array, dtype):
+        return array
+    return np.broadcast_to(_distinct(array).astype(dtype), array.shape)
+
+
+def _distinct(array: NDArray[Any]) -> NDArray[Any]:
+    """`array` with each broadcast axis cut to length one."""
+    return array[tuple(slice(None if stride else 1) for stride in array.strides)]

@@ -1,0 +1,51 @@
+"""`python -m fmm_backends info`: what a bug report or a benchmark should state."""
+
+import argparse
+import importlib
+import importlib.util
+import platform
+
+import threadpoolctl
+
+from fmm_backends import __version__, adapters, native
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    """The command has no options."""
+
+
+def main(args: argparse.Namespace) -> int:
+    """Prints one fact a line. Imports each installed framework, so as to try its hook."""
+    blas = _blas()  # before the other frameworks load libraries of their own
+    facts = {
+        "fmm_backends": __version__,
+        "python": platform.python_version(),
+        "platform": platform.platform(),
+        **native.describe(),
+        "BLAS": blas,
+        **{name: _framework(name) for name in adapters.FRAMEWORKS},
+    }
+    width = max(map(len, facts))
+    for name, fact in facts.items():
+        print(f"{name:{width}}  {fact}")
+    return 0
+
+
+def _blas() -> str:
+    libraries = [
+        f"{library['internal_api']} {library['version']}, threads: {library['num_threads']}"
+        for library in threadpoolctl.threadpool_info()
+        if library["user_api"] == "blas" and "fmm" not in library["internal_api"]
+    ]
+    return "; ".join(libraries) or "none that threadpoolctl knows"
+
+
+def _framework(name: str) -> str:
+    if importlib.util.find_spec(name) is None:
+        return "absent"
+    try:
+        version = importlib.import_module(name).__version__
+    except Exception as error:
+        return f"cannot be imported: {error}"
+    adapters.hook_frameworks()
+    return f"{version}, hook {adapters.states()[name]}"
