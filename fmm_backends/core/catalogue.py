@@ -34,7 +34,7 @@ class Catalogue(Mapping[str, Rule]):
 
     def __init__(self, folder: Path) -> None:
         files = {path.stem: partial(rule_file.read, path) for path in sorted(folder.glob("*.json"))}
-        self._makers = {**_KNOWN, **files}
+        self._makers: dict[str, Callable[[], Rule]] = {**_KNOWN, **files}
         self._built: dict[str, Rule] = {}
         kin: dict[tuple[str, Shape, int], list[str]] = {}
         for match in filter(None, map(_NAME.fullmatch, self._makers)):

@@ -281,7 +281,10 @@ def _order(name: str, order: Sequence[int] | None, size: int) -> list[int]:
 
 
 def _stability(left: Table, right: Table, output: Table) -> tuple[Exact, ...]:
-    a, b = ([sum(abs(x) for x in c if x) for c in zip(*t, strict=True)] for t in (left, right))
-    return tuple(
-        simplest(sum(abs(x) * a[r] * b[r] for r, x in enumerate(row) if x)) for row in output
-    )
+    a, b = (map(_one_norm, zip(*table, strict=True)) for table in (left, right))
+    sizes = [x * y for x, y in zip(a, b, strict=True)]
+    return tuple(_one_norm(x * sizes[r] for r, x in enumerate(row) if x) for row in output)
+
+
+def _one_norm(values: Iterable[Exact]) -> Exact:
+    return simplest(sum(x if x > 0 else -x for x in values if x))

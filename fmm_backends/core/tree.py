@@ -7,7 +7,6 @@ import json
 import math
 import random
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from functools import cache, cached_property
 from numbers import Integral
 
@@ -18,7 +17,6 @@ from fmm_backends.core.rule import Rule
 _MOST_DRAWN_NODES = 200_000
 
 
-@dataclass(frozen=True, init=False, repr=False, eq=False)
 class Tree:
     """A rule, and for each of its products the tree that computes it.
 
@@ -157,6 +155,12 @@ class Tree:
         except (KeyError, TypeError, ValueError) as error:
             raise ValueError(f"text must come from Tree.to_json, but gave {error!r}") from error
         return nodes[len(nodes) - 1]
+
+    # Not a frozen dataclass: tools that walk the fields of one would visit every leaf.
+    def __setattr__(self, name: str, value: object = None) -> None:
+        raise AttributeError(f"a Tree is immutable, so {name} cannot change; make a new Tree")
+
+    __delattr__ = __setattr__
 
     def __eq__(self, other: object) -> bool:
         return self.digest == other.digest if isinstance(other, Tree) else NotImplemented

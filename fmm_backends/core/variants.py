@@ -129,7 +129,7 @@ def _search(weights: Floats, options: Floats, work: float) -> list[int]:
     generator = random.Random(0)
     free_from = np.zeros((rank, count))
     blocks, products = np.nonzero(weights)
-    steps = min(work / (len(blocks) * options.size), 20 * rank * (count - 1))
+    steps = min(work / (len(blocks) * options.size), 5 * rank * (count - 1))
     for step in range(math.ceil(steps)):
         excess = total - least * (1 - 1 / 64)
         change = options - options[picks[products], None]
