@@ -1,0 +1,1 @@
+fmm_module(_flips flips/module.cpp)

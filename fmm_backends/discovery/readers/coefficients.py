@@ -1,0 +1,82 @@
+"""What the formats share: numbers as people write them, and tables of them."""
+
+import re
+import reprlib
+import unicodedata
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any, TypeVar
+
+from fmm_backends.core.brent import Exact, Table, exact_table
+from fmm_backends.core.rule import Rule
+from fmm_backends.discovery.readers import limits
+
+T = TypeVar("T")
+
+_SIGNS = str.maketrans("−‐‒–—⁄×·⋅", "-----/***", "\u200b\ufeff")
+_MAX_DIGITS = 100
+_NUMERIC = r"[-+*/^().\d\s]"
+_APPROXIMATE = re.compile(rf"{_NUMERIC}*(x|eps|epsilon|ε|lambda|λ)({_NUMERIC}|[xi])*")
+_COMPLEX = re.compile(rf"{_NUMERIC}*[ij]{_NUMERIC}*")
+
+
+def plain(text: str) -> str:
+    """The text with typographic signs, spaces and digits replaced by their ASCII forms."""
+    return text if text.isascii() else unicodedata.normalize("NFKC", text).translate(_SIGNS)
+
+
+def number(value: object) -> Exact:
+    """A coefficient from a number or its text. The error says what kind of rule it belongs to."""
+    if type(value) is int:
+        return value
+    if isinstance(value, float | complex) or (isinstance(value, str) and len(value) <= _MAX_DIGITS):
+        return _parsed(value)
+    raise ValueError(f"{reprlib.repr(value)} is not a coefficient such as -1, 0.5 or 1/2")
+
+
+@lru_cache(maxsize=1024)
+def _parsed(value: float | complex | str) -> Exact:
+    if isinstance(value, complex) and not value.imag:
+        value = value.real
+    text = plain(str(value)).lower()
+    if _APPROXIMATE.fullmatch(text):
+        raise ValueError(f"{text!r} makes the rule approximate, and only exact rules can be used")
+    if isinstance(value, complex) or _COMPLEX.fullmatch(text):
+        raise ValueError(f"{text!r} makes the rule complex, and only real rules can be used")
+    try:
+        return exact_table("", [[text if isinstance(value, str) else value]])[0][0]
+    except ValueError:
+        raise ValueError(f"{text!r} is not a coefficient such as -1, 0.5 or 1/2") from None
+
+
+def numbers(values: Sequence[object], where: str) -> tuple[Exact, ...]:
+    """One row of coefficients. `where` names it in an error."""
+    try:
+        return tuple([x if type(x) is int else number(x) for x in values])
+    except ValueError as error:
+        raise ValueError(f"{where}: {error}") from None
+
+
+def table(rows: Any, name: str, *, by_product: bool = False) -> Table:
+    """A table with one row per matrix entry, from lists by entry or else `by_product`."""
+    if not (isinstance(rows, list) and rows and all(isinstance(row, list) for row in rows)):
+        raise ValueError(f"{name} must be a list of rows of coefficients, not {reprlib.repr(rows)}")
+    height, width = len(rows), len(rows[0])
+    limits.check_size(*((width, height) if by_product else (height, width)))
+    for index, row in enumerate(rows, 1):
+        if len(row) != width:
+            raise ValueError(f"row {index} of {name} has {len(row)} entries, but row 1 has {width}")
+    exact = tuple(numbers(row, f"row {index} of {name}") for index, row in enumerate(rows, 1))
+    return tuple(zip(*exact, strict=True)) if by_product else exact
+
+
+def untransposed(w: Sequence[T], m: int, n: int) -> tuple[T, ...]:
+    """The rows of w in the order of C, from a format that has C[i, j] in row j·m + i."""
+    if len(w) != m * n:
+        raise ValueError(f"w covers {len(w)} entries of C, but a {m}×{n} matrix has {m * n}")
+    return tuple(w[j * m + i] for i in range(m) for j in range(n))
+
+
+def verified(u: Table, v: Table, w: Table, name: str, shape: Sequence[int] | None = None) -> Rule:
+    limits.check_coefficients(u, v, w)
+    return Rule(u, v, w, shape=shape, name=name)

@@ -1,0 +1,102 @@
+"""JSON: our own layout, and Perminov's, plain and reduced."""
+
+import json
+import reprlib
+from typing import Any
+
+from fmm_backends.core import rule_file
+from fmm_backends.core.brent import Table
+from fmm_backends.core.rule import Rule
+from fmm_backends.discovery.readers import forms, limits
+from fmm_backends.discovery.readers.coefficients import (
+    numbers,
+    plain,
+    table,
+    untransposed,
+    verified,
+)
+
+
+def read(text: str, name: str) -> Rule:
+    document = _parse(text)
+    if isinstance(document, dict):
+        if "n" in document and "shape" not in document:
+            return _read_perminov(document, name)
+        known = document.get("format_version", 1) == rule_file.VERSION
+        if known and all(key in document for key in "uvw"):
+            u, v, w = (table(document[key], key) for key in "uvw")
+            limits.check_coefficients(u, v, w)
+            document = {"name": name, **document, "u": u, "v": v, "w": w}
+    return rule_file.from_document(document)
+
+
+def _parse(text: str) -> Any:
+    try:
+        try:
+            return json.loads(text, object_pairs_hook=_fields)
+        except json.JSONDecodeError:  # only now, so that a valid file keeps its notes as they are
+            return json.loads(plain(text), object_pairs_hook=_fields)
+    except json.JSONDecodeError as error:
+        raise ValueError(f"line {error.lineno}: the JSON is malformed: {error.msg}") from None
+    except RecursionError:
+        raise ValueError("the JSON is nested more deeply than any rule file") from None
+
+
+def _fields(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    return {key.lower(): value for key, value in pairs}
+
+
+def _read_perminov(document: dict[str, Any], name: str) -> Rule:
+    """`n` is the shape and `m` the rank. A row is a product, and w indexes C transposed."""
+    shape = document["n"]
+    if type(shape) is int:
+        shape = [shape] * 3
+    if not (
+        isinstance(shape, list) and len(shape) == 3 and all(type(x) is int and x > 0 for x in shape)
+    ):
+        raise ValueError(f"n must be a shape such as [2, 3, 4], not {reprlib.repr(shape)}")
+    if document.get("z2") in (True, "true"):
+        raise ValueError("z2 is true: the rule is meant only mod 2, and floating point needs more")
+    if missing := [key for key in "uvw" if key not in document]:
+        raise ValueError(f"a rule file needs 'u', 'v' and 'w', but this one lacks {missing}")
+    m, k, n = shape
+    limits.check_size(entries=max(m * k, k * n, m * n))
+
+    if any(f"{key}_fresh" in document for key in "uvw"):
+        u = tuple(zip(*_expanded(document, "u", m * k), strict=True))
+        v = tuple(zip(*_expanded(document, "v", k * n), strict=True))
+        w = _expanded(document, "w", len(u[0]) if u else 0)
+    else:
+        u, v, w = (table(document[key], key, by_product=True) for key in "uvw")
+    rule = verified(u, v, untransposed(w, m, n), name, shape)
+    if document.get("m", rule.rank) != rule.rank:
+        raise ValueError(f"m is {reprlib.repr(document['m'])}, but there are {rule.rank} products")
+    return rule
+
+
+def _expanded(document: dict[str, Any], key: str, width: int) -> Table:
+    """A table of the reduced form, where a row of w is an entry of C and not a product."""
+    rows, sums = _forms(document, key), _forms(document, f"{key}_fresh")
+    limits.check_size(*((len(rows), width) if key == "w" else (width, len(rows))))
+    try:
+        return forms.expanded(rows, sums, width)
+    except ValueError as error:
+        raise ValueError(f"in {key}, {error}") from None
+
+
+def _forms(document: dict[str, Any], key: str) -> list[forms.Form]:
+    rows = document.get(key, [])
+    if not (isinstance(rows, list) and all(isinstance(row, list) for row in rows)):
+        raise ValueError(f"{key} must be a list of rows of terms, not {reprlib.repr(rows)}")
+    return [_form(row, f"row {index} of {key}") for index, row in enumerate(rows, 1)]
+
+
+def _form(terms: list[Any], where: str) -> forms.Form:
+    form: forms.Form = {}
+    for term in terms:
+        if not (isinstance(term, dict) and type(term.get("index")) is int and "value" in term):
+            raise ValueError(
+                f'{where}: {reprlib.repr(term)} is not a term such as {{"index": 0, "value": 1}}'
+            )
+        form[term["index"]] = form.get(term["index"], 0) + numbers([term["value"]], where)[0]
+    return form

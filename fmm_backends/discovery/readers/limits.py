@@ -1,0 +1,56 @@
+"""How large a rule file may be. Each limit is checked before the work that it bounds."""
+
+import math
+from typing import IO
+
+from fmm_backends.core.brent import Table
+
+MAX_BYTES = 32 * 2**20
+MAX_RANK = 5000
+MAX_ENTRIES = 400  # of each of A, B and C
+MAX_LINES = 200_000
+MAX_BITS = 512  # of a coefficient, over its table's common denominator
+
+# Verification runs in doubles while rank·|u|·|v|·|w| < 2^53, and otherwise in long integers.
+_QUICK_BITS = 53 - MAX_RANK.bit_length()
+_MAX_LONG_PRODUCTS = 10**7
+
+
+def read(file: IO[bytes], what: str) -> bytes:
+    """Reads no further than the limit, whatever size the file claims to have."""
+    data = file.read(MAX_BYTES + 1)
+    if len(data) > MAX_BYTES:
+        raise ValueError(f"{what} is larger than the limit of {MAX_BYTES >> 20} MiB")
+    return data
+
+
+def check_lines(count: int) -> None:
+    if count > MAX_LINES:
+        raise ValueError(f"there are {count} lines, more than the limit of {MAX_LINES}")
+
+
+def check_size(entries: int = 0, rank: int = 0) -> None:
+    if rank > MAX_RANK:
+        raise ValueError(f"the rank is {rank}, more than the limit of {MAX_RANK}")
+    if entries > MAX_ENTRIES:
+        raise ValueError(f"a matrix has {entries} entries, more than the limit of {MAX_ENTRIES}")
+
+
+def check_coefficients(u: Table, v: Table, w: Table) -> None:
+    """Refuses coefficients so long that exact verification would take minutes."""
+    bits = [_bits(table) for table in (u, v, w)]
+    products = sum(len(row) - row.count(0) for row in u) * len(v) * len(w)
+    if max(bits) > MAX_BITS or (sum(bits) > _QUICK_BITS and products > _MAX_LONG_PRODUCTS):
+        raise ValueError(
+            "the coefficients have more digits than the limit for a rule of this size; "
+            "if they are approximate, give exact ones such as '1/3'"
+        )
+
+
+def _bits(table: Table) -> int:
+    values, denominator = set().union(*table), 1
+    for value in values:
+        denominator = math.lcm(denominator, value.denominator)
+        if denominator.bit_length() > MAX_BITS:
+            break
+    return int(max(1, max(values), -min(values)) * denominator).bit_length()
