@@ -1,6 +1,7 @@
 """Routes the products of plain arrays, through the compiled hook in hook.cpp."""
 
 import atexit
+import sys
 import threading
 import warnings
 from collections.abc import Callable, Hashable
@@ -55,9 +56,17 @@ def _route(
     keywords: tuple[str, ...] | None,
 ) -> Array:
     """Answers a call that the hook does not remember. The keywords name the last of `values`."""
+    if _is_our_own_call():
+        return NotImplemented
     positional = len(values) - len(keywords or ())
     kwargs = dict(zip(keywords or (), values[positional:], strict=True))
     return attempt(function, values[:positional], kwargs, scope, memo)
+
+
+def _is_our_own_call() -> bool:
+    """The core multiplies to check rules and to plan, and relies on NumPy's exact answers."""
+    caller = sys._getframe(1).f_back
+    return caller is not None and caller.f_globals.get("__package__") == "fmm_backends.core"
 
 
 def _test() -> None:

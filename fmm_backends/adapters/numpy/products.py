@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ from fmm_backends.adapters.numpy.calls import READERS, Product
 from fmm_backends.core.dtypes import Array, name_of
 from fmm_backends.core.plan import Problem
 from fmm_backends.core.scope import OFF, Scope, entered
+
+_name_of = lru_cache(name_of)  # NumPy takes microseconds to spell a dtype
 
 
 def attempt(
@@ -60,14 +63,22 @@ def _multiply(product: Product, scope: Scope, memo: Hashable) -> bool:
     buffer = out if direct else np.empty(out.shape, dtype)
     if not routing.run_on_host(plan, scope, _usable(a, dtype), _usable(b, dtype), buffer):
         return False
+    if dtype == np.float16 and np.isinf(buffer).any():
+        _flag_overflow()
     if not direct:
         np.copyto(out, buffer, casting="unsafe")  # the reader has checked the caller's rule
     return True
 
 
+def _flag_overflow() -> None:
+    """Has NumPy warn, raise or keep quiet as it would when a sum is too large for float16."""
+    largest = np.array([np.finfo(np.float16).max])
+    np.matmul(largest, largest)
+
+
 def _problem(a: NDArray[Any], b: NDArray[Any], dtype: np.dtype[Any]) -> Problem:
     *batch, m, k = a.shape
-    return Problem(m, k, b.shape[-1], name_of(dtype), batch=math.prod(batch))
+    return Problem(m, k, b.shape[-1], _name_of(dtype), batch=math.prod(batch))
 
 
 def _is_usable(array: NDArray[Any], dtype: np.dtype[Any]) -> bool:

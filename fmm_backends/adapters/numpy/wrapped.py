@@ -1,13 +1,12 @@
 """An array that routes its own products, through NumPy's two override protocols."""
 
-import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.lib.array_utils import normalize_axis_tuple
 from numpy.typing import NDArray
 
+from fmm_backends.adapters.numpy import contractions
 from fmm_backends.adapters.numpy.calls import READERS
 from fmm_backends.adapters.numpy.products import call
 from fmm_backends.core.dtypes import DTYPES, Array
@@ -83,11 +82,6 @@ def _on_plain(function: Callable[..., Any], args: Sequence[Any], kwargs: Mapping
     return function(*args, **kwargs)
 
 
-def _numpy_own(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-    """NumPy's own code for `function`, whose products come back to any wrapped operand."""
-    return np.empty(0).__array_function__(function, (np.ndarray,), args, kwargs)
-
-
 def _dot(a: Array, b: Array, out: Array = None) -> Array:
     result = _on_plain(np.dot, (a, b, out), {})
     return out if out is not None and out.ndim else rewrap(result)
@@ -98,39 +92,35 @@ def _inner(a: Array, b: Array, /) -> Array:
 
 
 def _tensordot(a: Array, b: Array, axes: Any = 2) -> Array:
-    """NumPy's own code would strip the wrapping before it multiplies."""
-    a, b = np.asarray(a), np.asarray(b)
-    try:
-        left, right = axes if np.iterable(axes) else (range(-axes, 0), range(axes))
-        left, right = normalize_axis_tuple(left, a.ndim), normalize_axis_tuple(right, b.ndim)
-        valid = [a.shape[axis] for axis in left] == [b.shape[axis] for axis in right]
-    except (TypeError, ValueError):
-        valid = False
-    if not valid:
-        return np.tensordot(a, b, axes)  # for its error
-    count = len(left)
-    a, b = np.moveaxis(a, left, range(-count, 0)), np.moveaxis(b, right, range(count))
-    rows, inner, columns = a.shape[: a.ndim - count], b.shape[:count], b.shape[count:]
-    m, k, n = map(math.prod, (rows, inner, columns))
-    return _dot(a.reshape(m, k), b.reshape(k, n)).reshape(rows + columns)
+    return contractions.tensordot(_dot, np.asarray(a), np.asarray(b), axes)
 
 
-def _einsum(*operands: Any, **kwargs: Any) -> Array:
-    """Only an optimised einsum multiplies matrices, so that is the default where it is safe.
+def _einsum(*operands: Any, out: Array = None, optimize: Any = None, **options: Any) -> Array:
+    operands = unwrap(operands)
+    if optimize is None:
+        optimize = _scope().policy is not None and not options and _may_reorder(operands)
+    if optimize is False or options:
+        result = np.einsum(*operands, out=unwrap(out), optimize=optimize, **options)
+    else:
+        result = contractions.einsum(_matmul, operands, optimize, unwrap(out))
+    return rewrap(result) if out is None else out
 
-    It goes pair by pair, which with mixed dtypes would form some sums in too narrow a type.
-    """
+
+def _may_reorder(operands: tuple[Any, ...]) -> bool:
+    """With mixed dtypes, going pair by pair would form some sums in too narrow a type."""
     arrays = operands[1:] if isinstance(operands[0], str) else operands[:-1:2]
     dtypes = {x.dtype.name if isinstance(x, np.ndarray) else None for x in arrays}
-    alike = len(arrays) > 1 and len(dtypes) == 1 and dtypes <= DTYPES.keys()
-    if alike and _scope().policy and all(x is None for x in kwargs.values()):
-        kwargs["optimize"] = True
-    result = _numpy_own(np.einsum, *map(rewrap, operands), **kwargs)
-    return result if result is kwargs.get("out") else rewrap(result)
+    return len(arrays) > 1 and len(dtypes) == 1 and dtypes <= DTYPES.keys()
+
+
+def _matmul(a: Array, b: Array) -> Array:
+    return _on_plain(np.matmul, (a, b), {})
 
 
 def _multi_dot(arrays: Iterable[Array], *, out: Array = None) -> Array:
-    return _numpy_own(np.linalg.multi_dot, [rewrap(array) for array in arrays], out=out)
+    """NumPy's own code, with every operand wrapped so that every product comes back here."""
+    args = ([rewrap(array) for array in arrays],)
+    return np.empty(0).__array_function__(np.linalg.multi_dot, (np.ndarray,), args, {"out": out})
 
 
 # matrix_power needs no entry: its one operand stays wrapped through NumPy's own code.
