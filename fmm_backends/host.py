@@ -140,11 +140,11 @@ def _run_native(plan: Plan, product: Product, method: Method, verdict: Verdict) 
 def _can_write_in_place(product: Product) -> bool:
     """Leaves are added into `out` while the operands and the bias are still being read."""
     a, b, out, _, beta, bias, _ = product
-    if out.itemsize == 2 or beta.imag or (out.size and out.itemsize not in out.strides[-2:]):
+    if out.itemsize == 2 or beta.imag or not native.is_writable(out):
         return False
     read = [a, b]
     if bias is not None:
         bias = np.broadcast_to(bias, out.shape)
         if (bias.ctypes.data, bias.strides) != (out.ctypes.data, out.strides):
             read.append(bias)
-    return not any(np.may_share_memory(out, x) for x in read) and native.is_separate(out)
+    return not any(np.may_share_memory(out, x) for x in read)

@@ -1,2 +1,16 @@
-def thread_limit():
-    return 2
+"""The fused C++ engine. It runs a method on NumPy arrays, and chooses nothing."""
+
+from fmm_backends.native.engine import exact_working_dtype, is_writable, multiply, operands
+from fmm_backends.native.library import describe, extension, instruction_set
+from fmm_backends.native.threads import thread_limit
+
+__all__ = [
+    "describe",
+    "exact_working_dtype",
+    "extension",
+    "instruction_set",
+    "is_writable",
+    "multiply",
+    "operands",
+    "thread_limit",
+]

@@ -1,12 +1,111 @@
-"""The planner's view of this machine."""
+"""The planner's view of this machine: built-in constants, or those that `tune` stored.
 
+A profile is JSON: {"version": 1, "machine": {...}, "rates": {name: number}}. Rates that it lacks
+keep their defaults, and `machine` must be this machine's identity.
+"""
+
+import hashlib
+import json
+import math
+import os
+import platform
+import tempfile
+import warnings
 from functools import cache
+from pathlib import Path
 
+from fmm_backends import native
 from fmm_backends.core.cost import default_rates
 from fmm_backends.core.machine import Machine
+
+VERSION = 1
+_LARGEST_FILE = 1 << 20
+
+
+@cache
+def _cpu() -> dict[str, str]:
+    """What Linux says of the first core; elsewhere, nothing."""
+    try:
+        with open("/proc/cpuinfo", errors="replace") as file:
+            first = file.read(1 << 13).partition("\n\n")[0]
+    except OSError:
+        return {}
+    fields = (line.partition(":") for line in first.splitlines())
+    return {name.strip(): value.strip() for name, _, value in fields}
+
+
+def identity() -> dict[str, str]:
+    """What a profile's figures depend on."""
+    name = _cpu().get("model name") or platform.processor() or platform.machine()
+    return {"cpu": name, "instruction_set": native.instruction_set()}
+
+
+def path() -> Path:
+    """This machine's profile. Machines that share a home folder each have their own."""
+    import platformdirs
+
+    digest = hashlib.sha256(json.dumps(identity()).encode()).hexdigest()[:12]
+    return platformdirs.user_cache_path("fmm_backends") / f"profile-{digest}.json"
+
+
+def untuned() -> Machine:
+    """This machine with the built-in constants."""
+    engine = native.extension
+    tile = engine.TILES[native.instruction_set()] if engine else (1, 16)
+    flags = set(_cpu().get("flags", _cpu().get("Features", "")).split())
+    rates = default_rates(
+        tile[1],
+        amd=_cpu().get("vendor_id") == "AuthenticAMD",
+        half_units=bool(flags & {"avx512_bf16", "avx512_fp16", "amx_bf16", "bf16", "asimdhp"}),
+    )
+    return Machine(bool(engine), tile, *((engine.DEPTH, engine.CHAIN) if engine else (1, 1)), rates)
 
 
 @cache
 def machine() -> Machine:
-    """This machine."""
-    return Machine(False, (8, 64), 512, 256, default_rates(64, False, False))
+    """This machine, tuned if there is a usable profile. An unusable one gives one warning."""
+    known = untuned()
+    try:
+        known.rates.update(read(path()))
+    except (FileNotFoundError, NotADirectoryError):
+        pass
+    except (OSError, ValueError) as error:
+        warnings.warn(
+            f"the tuning profile {path()} is ignored: {error}. "
+            "Run `python -m fmm_backends tune` to replace it",
+            stacklevel=2,
+        )
+    return known
+
+
+def read(file: Path) -> dict[str, float]:
+    """The rates in a profile. Raises ValueError if it is damaged or not this machine's."""
+    if file.stat().st_size > _LARGEST_FILE:
+        raise ValueError("it is far too large")
+    try:
+        document = json.loads(file.read_bytes(), parse_int=float)
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"it is not valid JSON ({error})") from error
+    if not isinstance(document, dict) or not isinstance(document.get("rates"), dict):
+        raise ValueError("it has no table of rates")
+    if document.get("version") != VERSION:
+        raise ValueError(f"its version is {document.get('version')!r}, and {VERSION} is known")
+    if document.get("machine") != identity():
+        raise ValueError(f"it was made on another machine, {document.get('machine')!r}")
+    for name, rate in document["rates"].items():
+        if not isinstance(rate, float) or not 0 < rate < math.inf:
+            raise ValueError(f"the rate {name} is {rate!r}, not a positive number")
+    return dict(document["rates"])
+
+
+def save(rates: dict[str, float]) -> Path:
+    """Stores a profile in one step, so that no reader sees half of it, and starts using it."""
+    file = path()
+    file.parent.mkdir(parents=True, exist_ok=True)
+    text = json.dumps({"version": VERSION, "machine": identity(), "rates": rates}, indent=1)
+    with tempfile.TemporaryDirectory(dir=file.parent) as folder:
+        draft = Path(folder) / file.name
+        draft.write_text(text + "\n", encoding="utf-8")
+        os.replace(draft, file)
+    machine.cache_clear()
+    return file

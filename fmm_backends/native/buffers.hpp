@@ -1,0 +1,93 @@
+// Checked views of Python buffers. Whatever passes here can be read, or written, in bounds.
+#pragma once
+
+#include <nanobind/nanobind.h>
+
+#include <deque>
+#include <stdexcept>
+#include <string>
+#include <vector>
+
+#include "loops/matrix.hpp"
+
+namespace fmm {
+
+inline void require(bool condition, const char* argument, const char* must) {
+  if (!condition) throw std::invalid_argument(std::string(argument) + " must " + must);
+}
+
+inline Type type_named(const std::string& name) {
+  for (int i = 0; i < kTypes; ++i) {
+    if (name == kTypeInfo[i].name) return static_cast<Type>(i);
+  }
+  throw std::invalid_argument("the engine has no type named " + name);
+}
+
+// Whether no two entries of a matrix share a byte, and it is contiguous one way.
+inline bool is_writable(const Matrix& x) {
+  const auto by_rows = [](const Matrix& x) {
+    const Index size = info(x.type).size;
+    return (x.columns.count <= 1 || x.columns.stride == size) &&
+           (x.rows.count <= 1 || std::abs(x.rows.stride) >= x.columns.count * size);
+  };
+  return x.rows.count == 0 || x.columns.count == 0 || by_rows(x) || by_rows(x.transposed());
+}
+
+// Keeps the buffers of one call alive and in place until it ends.
+class Buffers {
+ public:
+  ~Buffers() {
+    for (Py_buffer& view : views_) PyBuffer_Release(&view);
+  }
+
+  Matrix matrix(const char* name, nanobind::handle object, Type type, bool writable = false) {
+    const Py_buffer& view = borrow(name, object, 2, info(type).size, info(type).parts, writable);
+    const Matrix x{static_cast<char*>(view.buf),
+                   type,
+                   {view.shape[0], view.strides[0]},
+                   {view.shape[1], view.strides[1]}};
+    require(!writable || is_writable(x), name, "be contiguous one way and not overlap itself");
+    return x;
+  }
+
+  // `count` contiguous entries of `size` bytes.
+  char* vector(const char* name, nanobind::handle object, Index count, Index size,
+               bool writable = false) {
+    const Py_buffer& view = borrow(name, object, 1, size, 1, writable);
+    require(view.shape[0] == count && (count <= 1 || view.strides[0] == size), name,
+            "be contiguous and of the right length");
+    return static_cast<char*>(view.buf);
+  }
+
+  // Attaches a pair of factor vectors, for the rows and the columns, unless `factors` is None.
+  void scale(Matrix& x, nanobind::handle factors, Index size) {
+    if (factors.is_none()) return;
+    require(nanobind::len(factors) == 2, "factors", "be a pair of vectors");
+    x.rows.factors = vector("factors", factors[0], x.rows.count, size);
+    x.columns.factors = vector("factors", factors[1], x.columns.count, size);
+  }
+
+ private:
+  const Py_buffer& borrow(const char* name, nanobind::handle object, int dimensions, Index size,
+                          Index parts, bool writable) {
+    Py_buffer& view = views_.emplace_back();
+    if (PyObject_GetBuffer(object.ptr(), &view, PyBUF_STRIDES | (writable ? PyBUF_WRITABLE : 0))) {
+      views_.pop_back();
+      throw nanobind::python_error();
+    }
+    require(view.ndim == dimensions, name, dimensions == 2 ? "be a matrix" : "be a vector");
+    require(view.itemsize == size, name, "have entries of its type's size");
+    auto offsets = reinterpret_cast<std::uintptr_t>(view.buf);
+    for (int i = 0; i < dimensions; ++i) {
+      require(view.shape[i] < kLongest, name, "be shorter than 2^40 each way");
+      if (view.shape[i] > 1) offsets |= view.strides[i];
+    }
+    require(view.len == 0 || offsets % (size / parts) == 0, name, "be aligned");
+    return view;
+  }
+
+  static constexpr Index kLongest = Index{1} << 40;
+  std::deque<Py_buffer> views_;
+};
+
+}  // namespace fmm

@@ -1,0 +1,105 @@
+// The contract between the portable loops and the vectorised kernels.
+//
+// The loops move bytes and know no element type. A `Kernels` table does the arithmetic for one
+// instruction set and one working type, T below. All scratch lines are aligned to 64 bytes and
+// have room for a whole number of vectors; memory of the caller is never touched past its end.
+#pragma once
+
+#include <cstdint>
+
+namespace fmm {
+
+using Index = std::int64_t;
+
+enum class Type {
+  float32,
+  float64,
+  int32,
+  int64,  // also the working types
+  float16,
+  bfloat16,
+  complex64,
+  complex128,
+  int8,
+  int16,
+  uint8,
+  uint16,
+  uint32,
+  uint64,
+  boolean,
+};
+constexpr int kWorkingTypes = 4;
+constexpr int kTypes = 15;
+
+constexpr Index kCacheLine = 64;
+// Memory is prefetched in runs of this many bytes.
+constexpr Index kRun = 4 * kCacheLine;
+// The most products that are accumulated in a row. Rounding error grows with it.
+constexpr Index kChain = 256;
+
+// What a real number is multiplied by; or the weights of a complex number's two parts.
+struct Weight {
+  double real, imag;
+};
+
+// Diagonal scaling of a line: one T for the whole of it, and one T for each entry. Null for none.
+struct LineScale {
+  const char* whole = nullptr;
+  const char* each = nullptr;
+  bool whole_first = true;  // the outer factor comes first, so that nothing overflows in between
+};
+
+// sum[i] += weight · scaled source[i] for i < count. Entries are `stride` bytes apart. Of a
+// complex source, the weighted sum of the two parts is taken.
+using AddLine = void (*)(char* sum, const char* source, Index stride, Index count, Weight weight,
+                         const LineScale& scale);
+
+// How a row of C starts, when its first leaf arrives.
+struct RowStart {
+  const char* bias;  // null for zero
+  Index stride;
+  double beta;
+};
+
+// row[i] += weight · (whole · each[i]) · values[i] for i < count, in a contiguous row of T or of
+// complex T. With `start`, the row is first set to beta · bias.
+using AddRow = void (*)(char* row, const char* values, Index count, Weight weight,
+                        const LineScale& scale, const RowStart* start);
+
+struct Kernels {
+  Index size;     // of T, in bytes
+  Index lanes;    // in a vector
+  Index rows;     // of a tile; also how many lines are packed together
+  Index columns;  // of a tile; a multiple of `rows` and of `lanes`
+
+  // tile = a · b, for panels laid out as a[depth][rows] and b[depth][columns]. Only the vectors
+  // that cover the first `width` columns are made. `runs` are prefetched along the way.
+  void (*multiply)(Index depth, const char* a, const char* b, char* tile, Index tile_stride,
+                   Index width, const char* const* runs, Index run_count);
+
+  // panel[i][l] = lines[l][i] for i < count and l < rows. Strides are in bytes.
+  void (*transpose)(char* panel, Index panel_stride, const char* lines, Index line_stride,
+                    Index count);
+
+  // panel[l][i] = lines[l][i] for l < count and i < width, which is `rows` or `columns`.
+  void (*copy)(char* panel, Index width, const char* lines, Index line_stride, Index count);
+
+  AddLine add_line[kTypes];  // by the source's type; null where T cannot hold it
+  AddRow add_row, add_complex_row;
+
+  // The largest magnitude in a contiguous line, or NaN if it has one. Floating-point T only.
+  // This and `moments` prefetch as many bytes at `ahead`.
+  double (*peak)(const char* line, Index count, const char* ahead);
+
+  // Of x = scaled line[i], cut off at magnitude 1 if `clip`: stores max|x|, Σx, Σ|x| and Σx² in
+  // `totals`, and folds each entry into four scratch lines `stride` bytes apart, at `entries`.
+  void (*moments)(const char* line, Index count, const LineScale& scale, bool clip, double* totals,
+                  char* entries, Index stride, const char* ahead);
+};
+
+// Each instruction set's tables, indexed by working type.
+const Kernels* kernels_baseline();
+const Kernels* kernels_avx2();
+const Kernels* kernels_avx512();
+
+}  // namespace fmm

@@ -1,0 +1,159 @@
+// Vectors of the instruction set that this file is compiled for, and how entries load into them.
+//
+// Everything in kernels/ has internal linkage and uses no library template: the linker would
+// otherwise be free to keep an AVX-512 copy of a shared inline function.
+#pragma once
+
+#include "kernels.hpp"
+
+namespace fmm {
+namespace {
+
+// A tile is kRows × kVectors accumulators, which with kVectors + 1 operands fill the registers.
+#if defined(__AVX512F__)
+constexpr int kVectorBytes = 64, kRows = 8, kVectors = 3;
+#elif defined(__AVX2__)
+constexpr int kVectorBytes = 32, kRows = 4, kVectors = 3;
+#elif defined(__aarch64__)
+constexpr int kVectorBytes = 16, kRows = 4, kVectors = 4;
+#else
+constexpr int kVectorBytes = 16, kRows = 4, kVectors = 2;
+#endif
+
+#define FMM_INLINE inline __attribute__((always_inline))
+#define FMM_UNROLL _Pragma("GCC unroll 16")
+
+template <class T, int N>
+struct VectorOf {
+  typedef T type __attribute__((vector_size(N * sizeof(T))));
+};
+template <class T>
+constexpr int kLanes = kVectorBytes / sizeof(T);
+template <class T, int N = kLanes<T>>
+using Vector = typename VectorOf<T, N>::type;
+
+template <class V>
+FMM_INLINE V load(const void* from) {
+  V value;
+  __builtin_memcpy(&value, from, sizeof value);
+  return value;
+}
+
+template <class V>
+FMM_INLINE void store(void* to, V value) {
+  __builtin_memcpy(to, &value, sizeof value);
+}
+
+template <class To, class From>
+FMM_INLINE To bits_as(From from) {
+  static_assert(sizeof(To) == sizeof(From));
+  return load<To>(&from);
+}
+
+// `count` entries that are `stride` bytes apart, then zeros.
+template <class T, int N>
+FMM_INLINE Vector<T, N> gather(const char* from, Index stride, Index count) {
+  T values[N] = {};
+  for (Index i = 0; i < count; ++i) values[i] = load<T>(from + i * stride);
+  return load<Vector<T, N>>(values);
+}
+
+template <int... I>
+struct Indices {};
+template <int N, int... I>
+struct Count : Count<N - 1, N - 1, I...> {};
+template <int... I>
+struct Count<0, I...> : Indices<I...> {};
+
+// The even (Odd = 0) or odd lanes of x followed by y.
+template <int Odd, class V, int... I>
+FMM_INLINE V unzip(V x, V y, Indices<I...>) {
+  return __builtin_shufflevector(x, y, (2 * I + Odd)...);
+}
+
+// The first (High = 0) or second halves of x and y, interleaved.
+template <int High, class V, int... I>
+FMM_INLINE V zip(V x, V y, Indices<I...>) {
+  constexpr int n = sizeof...(I);
+  return __builtin_shufflevector(x, y, (High * n / 2 + I / 2 + I % 2 * n)...);
+}
+
+// A source type says how it is stored, and how a vector of that becomes one of T.
+template <class S>
+struct Plain {
+  using Stored = S;
+  template <class T>
+  static FMM_INLINE Vector<T> widen(const Vector<S, kLanes<T>>& x) {
+    return __builtin_convertvector(x, Vector<T>);
+  }
+};
+
+struct Boolean {
+  using Stored = std::uint8_t;
+  template <class T>
+  static FMM_INLINE Vector<T> widen(const Vector<Stored, kLanes<T>>& x) {
+    return __builtin_convertvector(-(x != 0), Vector<T>);
+  }
+};
+
+struct BFloat16 {
+  using Stored = std::uint16_t;
+  template <class T>
+  static FMM_INLINE Vector<float> widen(const Vector<Stored, kLanes<T>>& x) {
+    return bits_as<Vector<float>>(__builtin_convertvector(x, Vector<std::uint32_t>) << 16);
+  }
+};
+
+struct Float16 {
+  using Stored = std::uint16_t;
+  // No float32 subnormal arises on the way, so this is right under flush-to-zero as well.
+  template <class T>
+  static FMM_INLINE Vector<float> widen(const Vector<Stored, kLanes<T>>& x) {
+    using Bits = Vector<std::uint32_t>;
+    const Bits half = __builtin_convertvector(x, Bits), exponent = half & 0x7c00;
+    const Bits normal = ((half & 0x7fff) << 13) + ((127 - 15) << 23);
+    const Bits subnormal = bits_as<Bits>(bits_as<Vector<float>>(normal + (1 << 23)) - 0x1p-14f);
+    const Bits size = exponent == 0 ? subnormal : exponent == 0x7c00 ? normal | 0x7f800000 : normal;
+    return bits_as<Vector<float>>(size | (half & 0x8000) << 16);
+  }
+};
+
+// Integer working types are unsigned, so that they wrap; a negative weight wraps into them too.
+template <class T>
+FMM_INLINE T weight_as(double weight) {
+  if constexpr (T(0.5) == 0) return static_cast<T>(static_cast<std::int64_t>(weight));
+  return static_cast<T>(weight);
+}
+
+// Calls body(i, n) for each vector of a line: n is kLanes, but for a shorter last one.
+template <class T, class Body>
+FMM_INLINE void for_each_vector(Index count, Body body) {
+  Index i = 0;
+  for (; i + kLanes<T> <= count; i += kLanes<T>) body(i, Index{kLanes<T>});
+  if (i < count) body(i, count - i);
+}
+
+// n entries of a contiguous line, then zeros.
+template <class S, int N>
+FMM_INLINE Vector<S, N> load_some(const char* from, Index n) {
+  return n == N ? load<Vector<S, N>>(from) : gather<S, N>(from, sizeof(S), n);
+}
+
+// The factors of a LineScale, in the order of their use.
+template <class T>
+struct Scaler {
+  explicit Scaler(const LineScale& scale)
+      : each(scale.each),
+        before(scale.whole && scale.whole_first ? load<T>(scale.whole) : 1),
+        after(scale.whole && !scale.whole_first ? load<T>(scale.whole) : 1) {}
+
+  FMM_INLINE Vector<T> operator()(Vector<T> x, Index i, Index n) const {
+    return each ? x * before * load_some<T, kLanes<T>>(each + i * sizeof(T), n) * after : x;
+  }
+
+  const char* each;
+  T before, after;
+};
+
+}  // namespace
+}  // namespace fmm

@@ -1,0 +1,52 @@
+#include "workspace.hpp"
+
+#include <sys/mman.h>
+
+#include <atomic>
+#include <memory>
+#include <new>
+
+namespace fmm {
+namespace {
+
+constexpr Index kHugePage = 2 << 20;
+constexpr Index kLargestKept = 48 << 20;
+
+}  // namespace
+
+struct Block {
+  explicit Block(Index bytes) : size((bytes / kHugePage + 1) * kHugePage) {
+    mapping =
+        mmap(nullptr, size + kHugePage, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    if (mapping == MAP_FAILED) throw std::bad_alloc();
+    data = static_cast<char*>(mapping) + -reinterpret_cast<std::uintptr_t>(mapping) % kHugePage;
+#ifdef MADV_HUGEPAGE
+    madvise(data, size, MADV_HUGEPAGE);
+#endif
+  }
+  ~Block() { munmap(mapping, size + kHugePage); }
+
+  Index size;
+  void* mapping;
+  char* data;
+};
+
+namespace {
+
+std::atomic<Block*> kept{nullptr};  // not behind a lock, which a fork could catch held
+
+}  // namespace
+
+Workspace::Workspace(Index bytes) {
+  std::unique_ptr<Block> block(kept.exchange(nullptr));
+  if (block && block->size < bytes) block.reset();
+  block_ = block ? block.release() : new Block(bytes);
+}
+
+Workspace::~Workspace() { delete (block_->size <= kLargestKept ? kept.exchange(block_) : block_); }
+
+char* Workspace::data() const { return block_->data; }
+
+void Workspace::release_idle() { delete kept.exchange(nullptr); }
+
+}  // namespace fmm

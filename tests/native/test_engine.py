@@ -1,0 +1,186 @@
+"""The engine's loops against exact references, on every instruction set."""
+
+import itertools
+
+import ml_dtypes
+import numpy as np
+import pytest
+
+from fmm_backends import Tree, native, rules
+from fmm_backends.core import portable
+from fmm_backends.core.known_rules import classical
+from fmm_backends.core.method import Method
+from fmm_backends.core.moments import EVERYTHING, ArrayPlane
+from fmm_backends.core.scaling import Factors
+
+pytestmark = pytest.mark.usefixtures("isa")
+
+STRASSEN = rules()["strassen"]
+ONE, TWO = (Method(Tree.balanced(STRASSEN, levels)) for levels in (1, 2))
+MIXED = Tree(STRASSEN, [None, ONE.tree, Tree(classical(3, 1, 2)), *[Tree(rules()["winograd"])] * 4])
+FLOATS = pytest.mark.parametrize("dtype", ["float32", "float64"])
+
+LAYOUTS = {
+    "transposed": lambda x: np.asfortranarray(x),
+    "reversed": lambda x: x[::-1, ::-1].copy()[::-1, ::-1],
+    "rows reversed": lambda x: x[::-1].copy()[::-1],
+    "stepped": lambda x: x.repeat(2, 0).repeat(3, 1)[::2, ::3],
+    "stepped columns": lambda x: np.asfortranarray(x.repeat(2, 0))[::2],
+    "offset": lambda x: np.pad(x, 1, constant_values=np.nan)[1:-1, 1:-1],
+}
+
+
+def integers(*shape, dtype="float64", seed=0):
+    return np.random.default_rng([seed, *shape]).integers(-4, 5, shape).astype(dtype)
+
+
+def exact(a, b):
+    return a.astype(np.int64) @ b.astype(np.int64)
+
+
+def run(method, a, b, threads=2, dtype=None, order="C", **options):
+    """The product, written in the middle of a frame that must stay as it is."""
+    frame = np.full((a.shape[0] + 2, b.shape[1] + 2), 77, dtype or a.dtype, order=order)
+    c = frame[1:-1, 1:-1]
+    c[...] = np.nan if c.dtype.kind in "fc" else 55
+    native.multiply(method, a, b, c, threads, **options)
+    result = c.copy()
+    c[...] = 77
+    assert (frame == 77).all()
+    return result
+
+
+@FLOATS
+@pytest.mark.parametrize("levels", range(4))
+def test_odd_edges_are_exact(dtype, levels):
+    method = Method(Tree.balanced(STRASSEN, levels))
+    for m, k, n in itertools.product([0, 1, 2, 3, 7, 17, 33], repeat=3):
+        a, b = integers(m, k, dtype=dtype), integers(k, n, dtype=dtype, seed=1)
+        assert np.array_equal(run(method, a, b), exact(a, b)), (m, k, n)
+
+
+@FLOATS
+@pytest.mark.parametrize(
+    "shape", [(70, 1100, 530), (8300, 40, 50), (30, 600, 9000), (4200, 520, 9)]
+)
+@pytest.mark.parametrize("orders", ["CCC", "FFF", "CFC", "FCF"])
+def test_shapes_that_span_several_blocks(dtype, shape, orders):
+    m, k, n = shape
+    a, b = integers(m, k, dtype=dtype), integers(k, n, dtype=dtype)
+    a, b = np.asarray(a, order=orders[0]), np.asarray(b, order=orders[1])
+    expected = a.astype(float) @ b.astype(float)  # exact, since the entries are small integers
+    for method in (Method(Tree.leaf()), ONE):
+        assert np.array_equal(run(method, a, b, order=orders[2]), expected)
+
+
+@pytest.mark.parametrize("tree", [*map(Tree, rules().values()), MIXED], ids=repr)
+def test_every_tree_agrees_with_the_portable_engine(tree):
+    a, b = integers(37, 53), integers(53, 61)
+    assert np.array_equal(run(Method(tree), a, b), exact(a, b))
+    assert np.array_equal(portable.recurse(tree, a, b), exact(a, b))
+
+
+@FLOATS
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_views_give_the_bits_of_their_copies(dtype, layout):
+    rng = np.random.default_rng(0)
+    a, b = rng.standard_normal((45, 83), dtype), rng.standard_normal((83, 71), dtype)
+    factors = Factors(*(rng.uniform(0.5, 2, size).astype(dtype) for size in (45, 83, 71)))
+    view = LAYOUTS[layout]
+    for options in ({}, {"factors": factors}):
+        expected = run(TWO, a, b, **options)
+        assert np.array_equal(run(TWO, view(a), b, **options), expected)
+        assert np.array_equal(run(TWO, a, view(b), order="F", **options), expected)
+
+
+def test_broadcast_operands():
+    a, b = np.broadcast_to(integers(1, 50), (40, 50)), np.broadcast_to(integers(50, 1), (50, 60))
+    assert np.array_equal(run(TWO, a, b), exact(a, b))
+
+
+@FLOATS
+def test_thread_count_does_not_change_the_bits(dtype):
+    rng = np.random.default_rng(0)
+    a, b = rng.standard_normal((420, 1300), dtype), rng.standard_normal((1300, 500), dtype)
+    expected = run(ONE, a, b, threads=1)
+    for threads in (2, 3, 7):
+        assert np.array_equal(run(ONE, a, b, threads), expected)
+
+
+@FLOATS
+@pytest.mark.parametrize("shape", [(), (40,), (30, 1), (30, 40)])
+@pytest.mark.parametrize("order", "CF")
+def test_alpha_beta_and_bias(dtype, shape, order):
+    a, b, bias = (integers(*s, dtype=dtype) for s in ((30, 1100), (1100, 40), shape))
+    c = run(ONE, a, b, order=order, alpha=2, beta=3, bias=np.asarray(bias))
+    assert np.array_equal(c, 2 * exact(a, b) + 3 * bias)
+
+
+def test_the_bias_may_be_the_output():
+    a, b, c = integers(30, 20), integers(20, 40), integers(30, 40)
+    expected = exact(a, b) - 2 * c
+    native.multiply(TWO, a, b, c, 2, beta=-2, bias=c)
+    assert np.array_equal(c, expected)
+
+
+@FLOATS
+def test_factors_cancel_exactly(dtype):
+    a, b = integers(45, 83, dtype=dtype), integers(83, 71, dtype=dtype)
+    r, d, s = (2.0 ** (7 * integers(size, dtype=dtype)) for size in (45, 83, 71))
+    c = run(TWO, r[:, None] * a / d, d[:, None] * b * s, factors=Factors(r, d, s))
+    assert np.array_equal(c, r[:, None] * exact(a, b) * s)
+
+
+@pytest.mark.parametrize("dtype", ["complex64", "complex128"])
+@pytest.mark.parametrize("products", [3, 4])
+@pytest.mark.parametrize("conjugate", [(False, False), (True, False), (False, True)])
+def test_complex(dtype, products, conjugate):
+    a, b, bias = (
+        (integers(*s) + 1j * integers(*s, seed=1)).astype(dtype)
+        for s in ((35, 70), (70, 43), (43,))
+    )
+    x, y = (z.conj() if flag else z for z, flag in zip((a, b), conjugate, strict=True))
+    options = {"alpha": 2 - 1j, "beta": 3, "bias": bias, "conjugate": conjugate}
+    for order, layout in (("C", "offset"), ("F", "transposed"), ("C", "stepped")):
+        c = run(Method(ONE.tree, products), LAYOUTS[layout](a), b, order=order, **options)
+        assert np.array_equal(c, (2 - 1j) * (x @ y) + 3 * bias)
+
+
+@pytest.mark.parametrize("dtype", [np.float16, ml_dtypes.bfloat16])
+def test_every_half_precision_value_widens_exactly(dtype):
+    values = np.arange(1 << 16, dtype=np.uint16).view(dtype)[None, :]
+    c = run(Method(Tree.leaf()), np.ones((1, 1), dtype), values, dtype=np.float32)
+    assert np.array_equal(c, values.astype(np.float32), equal_nan=True)
+
+
+@pytest.mark.parametrize("dtype", [f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)])
+@pytest.mark.parametrize("bits", [2, 12, 22, 64])
+def test_integers_wrap_in_whichever_working_type_is_chosen(dtype, bits):
+    rng, info = np.random.default_rng(0), np.iinfo(dtype)
+    low, high = max(info.min, -(2**bits)), min(info.max, 2**bits)
+    a, b = (rng.integers(low, high, s, dtype, endpoint=True) for s in ((33, 90), (90, 57)))
+    c = run(TWO, a, b, dtype=native.exact_working_dtype(a, b, TWO, 2))
+    assert np.array_equal(c.astype(np.int64).astype(dtype), a @ b)
+
+
+@FLOATS
+@pytest.mark.parametrize("layout", ["transposed", "stepped", "offset"])
+def test_moments_agree_with_the_portable_ones(dtype, layout):
+    x = LAYOUTS[layout](integers(300, 1100, dtype=dtype))
+    (plane,), _ = native.operands(x, x.T, 2)
+    outer, inner = (2.0 ** -(integers(size, dtype=dtype) % 3) for size in x.shape)
+    for arguments in ((None, None, False, EVERYTHING), (outer, inner, True, slice(7, 1090))):
+        ours, reference = plane.moments(*arguments), ArrayPlane(x).moments(*arguments)
+        assert all(map(np.array_equal, ours, reference))
+
+
+@FLOATS
+@pytest.mark.parametrize("value", [-9.0, np.inf, -np.inf, np.nan, -np.nan])
+@pytest.mark.parametrize("where", [(0, 0), (299, 1100), (150, 513)])
+def test_the_peak_misses_no_entry(dtype, value, where):
+    x = integers(300, 1101, dtype=dtype)
+    x[where] = value
+    (plane,), _ = native.operands(x, x.T, 2)
+    by_row, by_column = plane.moments(None, None, False, EVERYTHING)
+    found = plane.peak(), by_row.peak[where[0]], by_column.peak[where[1]]
+    assert np.array_equal(found, [abs(value)] * 3, equal_nan=True)
