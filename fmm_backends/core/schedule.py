@@ -43,14 +43,18 @@ class ScheduleSize(NamedTuple):
 
 
 _AXES = ((0, 1), (1, 2), (0, 2))  # the dimensions of (m, k, n) that A, B and C have
+_LARGE = 250_000  # terms, of 16 bytes each
 
 
-@lru_cache(maxsize=16)
 def flatten(tree: Tree) -> Schedule:
     """The schedule of a tree. Ask `size` first if it may be huge.
 
     A leaf coarser than the grid is split classically, and a product with no terms is dropped.
     """
+    return (_small if sum(size(tree)) < _LARGE else _latest_large)(tree)
+
+
+def _flatten(tree: Tree) -> Schedule:
     zero = np.zeros(1, np.int32)
     whole = Terms(np.arange(2, dtype=np.int64), zero, zero, np.ones(1))
     done: dict[Tree, list[Terms]] = {}
@@ -75,6 +79,10 @@ def flatten(tree: Tree) -> Schedule:
         for array in terms:
             array.flags.writeable = False
     return Schedule(tree.grid, *done[tree])
+
+
+_small = lru_cache(maxsize=32)(_flatten)
+_latest_large = lru_cache(maxsize=1)(_flatten)
 
 
 @lru_cache(maxsize=256)

@@ -1,0 +1,97 @@
+"""Section 6.5: what diagonal scaling gains in accuracy, and what it costs in time."""
+
+import itertools
+import statistics
+import time
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from fmm_backends import Scaling, Tree, rules
+from fmm_backends.experiments import reference
+from fmm_backends.experiments.base import Curve, Panel, Result, Setup, level_names
+from fmm_backends.experiments.reference import Array
+
+_DISTRIBUTIONS = (1, 2, 3)
+_TWICE = Scaling("outside", steps=4)
+_SCALINGS: dict[str, str | Scaling] = {
+    **{name: name for name in ("none", "outside", "inside", "outside-inside", "inside-outside")},
+    "outside-inside twice": _TWICE,
+}
+
+
+def sample(distribution: int, n: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """A and B from the paper's first, second or third distribution."""
+    a, b = rng.random((2, n, n))
+    half = n // 2
+    if distribution == 2:
+        a[:, half:] /= n**2
+        b[:half] /= n**2
+    if distribution == 3:
+        a[:half, half:] *= n**2
+        b[:, :half] /= n**2
+    return a, b
+
+
+def scaling_error(setup: Setup) -> Result:
+    """The largest relative error of any entry, for Strassen's rule under each scaling."""
+    n, depth, trials = setup.pick(quick=(32, 2, 2), default=(512, 6, 2), full=(2000, 6, 100))
+    levels, rng = range(1, depth + 1), np.random.default_rng(0)
+    labels = [*_SCALINGS, "classical"]
+    worst = dict.fromkeys(itertools.product(_DISTRIBUTIONS, labels, levels), 0.0)
+    for distribution in setup.track(_DISTRIBUTIONS * trials):
+        a, b = sample(distribution, n, rng)
+        exact, classical = reference.product(a, b), np.dot(a, b)
+        for level, label in itertools.product(levels, labels):
+            tree = Tree.stationary(rules()["strassen"], level)
+            c = setup.multiply(a, b, tree, _SCALINGS[label]) if label in _SCALINGS else classical
+            key = distribution, label, level
+            worst[key] = max(worst[key], (exact.error(c) / exact.high).max())
+
+    title = f"Strassen with scaling on {n}³ float64: largest relative error in {trials} trials"
+    header = ("distribution", "scaling", *level_names(levels))
+    result = Result(title, header, note=f"On the {setup.engine} engine.")
+    for distribution in _DISTRIBUTIONS:
+        curves = [Curve(x, levels, [worst[distribution, x, i] for i in levels]) for x in labels]
+        result.rows += [(distribution, curve.label, *curve.y) for curve in curves]
+        panel = Panel(f"distribution {distribution}", "levels", "max |ĉ − c| / |c|", curves)
+        result.panels.append(panel)
+    return result
+
+
+def scaling_cost(setup: Setup) -> Result:
+    """The speed of one Strassen level with and without scaling, beside classical products."""
+    sizes, rounds, pause = setup.pick(
+        quick=([64, 96], 3, 0.0),
+        default=([1024, 2048, 3072], 5, 0.15),
+        full=(list(range(1000, 6001, 500)), 5, 0.15),
+    )
+    strassen = partial(setup.multiply, tree=Tree(rules()["strassen"]))
+    contestants: dict[str, Callable[[Array, Array], Array]] = {
+        "NumPy": np.dot,
+        "no levels": partial(setup.multiply, tree=Tree.leaf()),
+        "one level": strassen,
+        "one level, inside-outside": partial(strassen, scaling="inside-outside"),
+        "one level, outside-inside twice": partial(strassen, scaling=_TWICE),
+    }
+    speeds: dict[str, list[float]] = {label: [] for label in contestants}
+    for n in setup.track(sizes):
+        a, b = sample(1, n, np.random.default_rng(0))
+        seconds: dict[str, list[float]] = {label: [] for label in contestants}
+        for _, (label, multiply) in itertools.product(range(rounds), contestants.items()):
+            time.sleep(pause)  # so that the last contestant's threads stop spinning
+            start = time.perf_counter()
+            multiply(a, b)
+            seconds[label].append(time.perf_counter() - start)
+        for label, times in seconds.items():
+            speeds[label].append((2 * n**3 - n**2) / statistics.median(times) / 1e9)
+
+    curves = [Curve(label, sizes, values) for label, values in speeds.items()]
+    return Result(
+        "The cost of scaling: effective GFLOP/s in float64",
+        ("product", *(f"N={n}" for n in sizes)),
+        [(curve.label, *(f"{speed:.1f}" for speed in curve.y)) for curve in curves],
+        [Panel("", "N", "(2N³ − N²) / time, in GFLOP/s", curves, log=False)],
+        note=f"Medians of {rounds} interleaved rounds, on the {setup.engine} engine.",
+    )
