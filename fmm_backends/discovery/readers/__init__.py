@@ -12,6 +12,7 @@ from fmm_backends.discovery.readers.coefficients import plain
 __all__ = ["read_rule"]
 
 _ZIP = (b"PK\x03\x04", b"PK\x05\x06")
+_PASTED = re.compile(r"^(```|//)[^\r\n]*", re.MULTILINE)  # a code fence or a comment line
 _FORMATS = "our JSON, Perminov's JSON, Benson's text, an AlphaTensor .npz or an .exp file"
 
 
@@ -36,6 +37,7 @@ def read_rule(path: str | os.PathLike[str], key: str | None = None) -> Rule:
 def _read_text(data: bytes, name: str) -> Rule:
     encoding = json.detect_encoding(data)  # by the byte-order mark or the pattern of zero bytes
     text = data.decode(encoding, errors="replace").lstrip("\ufeff")
+    text = _PASTED.sub("", text)
     if text.lstrip().startswith(("{", "[")):
         try:
             data.decode(encoding)

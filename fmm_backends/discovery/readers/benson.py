@@ -7,10 +7,10 @@ extra rows in U; of entries of B, likewise; and of products, which have extra co
 import itertools
 from collections.abc import Sequence
 
-from fmm_backends.core.brent import Exact, Table
+from fmm_backends.core.brent import Table
 from fmm_backends.core.rule import Rule
 from fmm_backends.discovery.readers import forms, limits
-from fmm_backends.discovery.readers.coefficients import numbers, verified
+from fmm_backends.discovery.readers.coefficients import number_rows, verified
 
 _Block = list[tuple[int, list[str]]]  # the number and the words of each line
 
@@ -40,8 +40,8 @@ def _blocks(lines: Sequence[str]) -> list[_Block]:
     return [block for block in blocks if block]
 
 
-def _rows(block: _Block) -> list[tuple[Exact, ...]]:
-    return [numbers(words, f"line {line}") for line, words in block]
+def _rows(block: _Block) -> Table:
+    return number_rows((f"line {line}", words) for line, words in block)
 
 
 def _table(block: _Block) -> Table:
@@ -51,7 +51,7 @@ def _table(block: _Block) -> Table:
             raise ValueError(
                 f"line {line} has {len(row)} entries, but line {block[0][0]} has {len(rows[0])}"
             )
-    return tuple(rows)
+    return rows
 
 
 def _read_eliminated(blocks: list[_Block], name: str) -> Rule:
@@ -66,7 +66,7 @@ def _read_eliminated(blocks: list[_Block], name: str) -> Rule:
     )
     # A block without definitions leaves no trace, so only the sizes tell whose each block is.
     for owners in itertools.combinations(range(3), len(definitions)):
-        sums = [dict(zip(owners, definitions, strict=True)).get(t, []) for t in range(3)]
+        sums = [dict(zip(owners, definitions, strict=True)).get(t, ()) for t in range(3)]
         widths = [len(table[0]) - len(rows) for table, rows in zip(tables, sums, strict=True)]
         if all(widths[t] == len(sums[t][0]) for t in owners):
             limits.check_size(max(widths[:2]), widths[2])

@@ -3,7 +3,7 @@
 import re
 import reprlib
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from typing import Any, TypeVar
 
@@ -34,7 +34,7 @@ def number(value: object) -> Exact:
     raise ValueError(f"{reprlib.repr(value)} is not a coefficient such as -1, 0.5 or 1/2")
 
 
-@lru_cache(maxsize=1024)
+@lru_cache(maxsize=limits.MAX_DISTINCT)
 def _parsed(value: float | complex | str) -> Exact:
     if isinstance(value, complex) and not value.imag:
         value = value.real
@@ -57,6 +57,16 @@ def numbers(values: Sequence[object], where: str) -> tuple[Exact, ...]:
         raise ValueError(f"{where}: {error}") from None
 
 
+def number_rows(rows: Iterable[tuple[str, Sequence[object]]]) -> Table:
+    """Rows of coefficients, each given after its name."""
+    exact, distinct = [], set[object]()
+    for where, values in rows:
+        exact.append(numbers(values, where))
+        distinct.update(values)
+        limits.check_distinct(len(distinct))
+    return tuple(exact)
+
+
 def table(rows: Any, name: str, *, by_product: bool = False) -> Table:
     """A table with one row per matrix entry, from lists by entry or else `by_product`."""
     if not (isinstance(rows, list) and rows and all(isinstance(row, list) for row in rows)):
@@ -66,7 +76,7 @@ def table(rows: Any, name: str, *, by_product: bool = False) -> Table:
     for index, row in enumerate(rows, 1):
         if len(row) != width:
             raise ValueError(f"row {index} of {name} has {len(row)} entries, but row 1 has {width}")
-    exact = tuple(numbers(row, f"row {index} of {name}") for index, row in enumerate(rows, 1))
+    exact = number_rows((f"row {index} of {name}", row) for index, row in enumerate(rows, 1))
     return tuple(zip(*exact, strict=True)) if by_product else exact
 
 

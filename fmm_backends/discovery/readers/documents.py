@@ -1,5 +1,6 @@
 """JSON: our own layout, and Perminov's, plain and reduced."""
 
+import contextlib
 import json
 import reprlib
 from typing import Any
@@ -27,6 +28,10 @@ def read(text: str, name: str) -> Rule:
             u, v, w = (table(document[key], key) for key in "uvw")
             limits.check_coefficients(u, v, w)
             document = {"name": name, **document, "u": u, "v": v, "w": w}
+            if "shape" in document:
+                document["shape"] = _shape(document["shape"], "shape")
+            if "rank" in document:
+                document["rank"] = _whole(document["rank"], "rank")
     return rule_file.from_document(document)
 
 
@@ -46,15 +51,25 @@ def _fields(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return {key.lower(): value for key, value in pairs}
 
 
+def _whole(value: Any, what: str) -> int:
+    (number,) = numbers([value], what)
+    if not isinstance(number, int):
+        raise ValueError(f"{what} must be a whole number, not {value!r}")
+    return number
+
+
+def _shape(value: Any, key: str) -> list[int]:
+    """One number stands for a square shape."""
+    with contextlib.suppress(ValueError):
+        shape = [_whole(x, key) for x in (value if isinstance(value, list) else [value] * 3)]
+        if len(shape) == 3 and min(shape) > 0:
+            return shape
+    raise ValueError(f"{key} must be three sizes such as [2, 3, 4], not {reprlib.repr(value)}")
+
+
 def _read_perminov(document: dict[str, Any], name: str) -> Rule:
     """`n` is the shape and `m` the rank. A row is a product, and w indexes C transposed."""
-    shape = document["n"]
-    if type(shape) is int:
-        shape = [shape] * 3
-    if not (
-        isinstance(shape, list) and len(shape) == 3 and all(type(x) is int and x > 0 for x in shape)
-    ):
-        raise ValueError(f"n must be a shape such as [2, 3, 4], not {reprlib.repr(shape)}")
+    shape = _shape(document["n"], "n")
     if document.get("z2") in (True, "true"):
         raise ValueError("z2 is true: the rule is meant only mod 2, and floating point needs more")
     if missing := [key for key in "uvw" if key not in document]:
@@ -69,8 +84,8 @@ def _read_perminov(document: dict[str, Any], name: str) -> Rule:
     else:
         u, v, w = (table(document[key], key, by_product=True) for key in "uvw")
     rule = verified(u, v, untransposed(w, m, n), name, shape)
-    if document.get("m", rule.rank) != rule.rank:
-        raise ValueError(f"m is {reprlib.repr(document['m'])}, but there are {rule.rank} products")
+    if (rank := _whole(document.get("m", rule.rank), "m")) != rule.rank:
+        raise ValueError(f"m is {rank}, but there are {rule.rank} products")
     return rule
 
 
@@ -94,9 +109,10 @@ def _forms(document: dict[str, Any], key: str) -> list[forms.Form]:
 def _form(terms: list[Any], where: str) -> forms.Form:
     form: forms.Form = {}
     for term in terms:
-        if not (isinstance(term, dict) and type(term.get("index")) is int and "value" in term):
+        if not (isinstance(term, dict) and "index" in term and "value" in term):
             raise ValueError(
                 f'{where}: {reprlib.repr(term)} is not a term such as {{"index": 0, "value": 1}}'
             )
-        form[term["index"]] = form.get(term["index"], 0) + numbers([term["value"]], where)[0]
+        index = _whole(term["index"], f"an index in {where}")
+        form[index] = form.get(index, 0) + numbers([term["value"]], where)[0]
     return form

@@ -9,11 +9,13 @@ MAX_BYTES = 32 * 2**20
 MAX_RANK = 5000
 MAX_ENTRIES = 400  # of each of A, B and C
 MAX_LINES = 200_000
+MAX_DISTINCT = 2000  # values in a table; a numerical solution has millions, each slow to parse
 MAX_BITS = 512  # of a coefficient, over its table's common denominator
 
 # Verification runs in doubles while rank·|u|·|v|·|w| < 2^53, and otherwise in long integers.
 _QUICK_BITS = 53 - MAX_RANK.bit_length()
 _MAX_LONG_PRODUCTS = 10**7
+_IF_APPROXIMATE = "if they are approximate, give exact ones such as '1/3'"
 
 
 def read(file: IO[bytes], what: str) -> bytes:
@@ -36,14 +38,20 @@ def check_size(entries: int = 0, rank: int = 0) -> None:
         raise ValueError(f"a matrix has {entries} entries, more than the limit of {MAX_ENTRIES}")
 
 
+def check_distinct(count: int) -> None:
+    if count > MAX_DISTINCT:
+        raise ValueError(
+            f"the coefficients take more values than the limit of {MAX_DISTINCT}; {_IF_APPROXIMATE}"
+        )
+
+
 def check_coefficients(u: Table, v: Table, w: Table) -> None:
     """Refuses coefficients so long that exact verification would take minutes."""
     bits = [_bits(table) for table in (u, v, w)]
     products = sum(len(row) - row.count(0) for row in u) * len(v) * len(w)
     if max(bits) > MAX_BITS or (sum(bits) > _QUICK_BITS and products > _MAX_LONG_PRODUCTS):
         raise ValueError(
-            "the coefficients have more digits than the limit for a rule of this size; "
-            "if they are approximate, give exact ones such as '1/3'"
+            f"the coefficients have more digits than the limit for this size; {_IF_APPROXIMATE}"
         )
 
 

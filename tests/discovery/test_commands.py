@@ -1,0 +1,71 @@
+import signal
+import subprocess
+import sys
+
+import pytest
+
+from fmm_backends import cli
+from fmm_backends.core.catalogue import rules
+from fmm_backends.discovery.readers import read_rule
+from tests.discovery import writers
+from tests.processes import ROOT
+
+
+def test_rules_lists_the_catalogue(capsys):
+    assert cli.main(["rules"]) == 0
+    rows = {name: rest for name, *rest in map(str.split, capsys.readouterr().out.splitlines()[1:])}
+    assert list(rows) == list(rules())
+    assert rows["strassen"] == ["2x2x2", "7", "12.5%", "36", "8", "12", "3.585"]
+
+
+def test_rules_reads_a_file(tmp_path, capsys):
+    (tmp_path / "w.npz").write_bytes(writers.alphatensor(rules()["winograd"]))
+    assert cli.main(["rules", str(tmp_path / "w.npz"), "--key", "2,2,2"]) == 0
+    assert capsys.readouterr().out.split()[-4:] == ["42", "10", "18", "4.170"]
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("rules absent", "cannot read absent"),
+        ("rules .", "cannot read ."),
+        ("rules junk", "not recognised"),
+        ("rules --key 2,2,2", "no FILE"),
+        ("search 2 2 0 --rank 7", "n must be"),
+        ("search 2 2 2 --rank 7 -o absent/rule.json", "cannot write"),
+    ],
+)
+def test_an_error_is_one_line(command, message, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "junk").write_text("hello")
+    assert cli.main(command.split()) == 1
+    out, err = capsys.readouterr()
+    assert (out, err.count("\n")) == ("", 1)
+    assert message in err
+
+
+@pytest.mark.usefixtures("flips")
+def test_a_fruitless_search_says_so_and_writes_nothing(tmp_path, capsys):
+    command = "search 2 2 2 --rank 6 --steps 100000 -o"
+    assert cli.main([*command.split(), str(tmp_path / "rule.json")]) == 1
+    assert "no 2x2x2 rule of rank 6: the lowest rank reached was 7" in capsys.readouterr().err
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.usefixtures("flips")
+def test_ctrl_c_saves_the_best_so_far(tmp_path):
+    command = "-m fmm_backends search 2 2 2 --rank 7 --minutes 2 -o"
+    with subprocess.Popen(
+        [sys.executable, *command.split(), tmp_path / "rule.json"],
+        cwd=ROOT,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # jobs may ignore it
+    ) as process:
+        assert any("nnz" in line for line in process.stderr)
+        process.send_signal(signal.SIGINT)
+        out, _ = process.communicate()
+    assert process.returncode == 0
+    assert out.startswith("Interrupted")
+    assert read_rule(tmp_path / "rule.json").rank == 7
