@@ -27,7 +27,7 @@ struct Hook {
   PyObject* router;
 };
 
-// Filled in once and never released, since a call may be under way in any thread.
+// The references are never released, since a call may be under way in any thread.
 std::array<Hook, 8> hooks;
 size_t hook_count = 0;
 PyObject* local_scope;    // a ContextVar
@@ -120,14 +120,17 @@ bool count(PyObject* tallies) {
   return true;
 }
 
-// Calls router(scope, memo, args, keywords), where the last of args are the keywords' values.
+// Calls router(scope, memo, args, keywords, caller): the last of args are the keywords' values,
+// and caller is the globals of the calling code.
 PyObject* ask_router(PyObject* scope, PyObject* memo, const Call& call) {
   PyObject* args = PyTuple_New(call.size());
   if (!args) return nullptr;
   for (Py_ssize_t i = 0; i < call.size(); ++i) PyTuple_SET_ITEM(args, i, Py_NewRef(call.args[i]));
   PyObject* keywords = call.keywords ? call.keywords : Py_None;
+  PyObject* caller = PyEval_GetGlobals() ? PyEval_GetGlobals() : Py_None;
   PyObject* router = hook_of(call.function)->router;
-  PyObject* result = PyObject_CallFunctionObjArgs(router, scope, memo, args, keywords, nullptr);
+  PyObject* result =
+      PyObject_CallFunctionObjArgs(router, scope, memo, args, keywords, caller, nullptr);
   Py_DECREF(args);
   return result;
 }
@@ -173,11 +176,12 @@ void watch(nb::handle local, nb::list box) {
 void attach(nb::handle function, nb::callable router) {
   const vectorcallfunc stock = PyVectorcall_Function(function.ptr());
   if (!stock) throw nb::type_error("the function has no vectorcall slot");
-  if (stock == intercept) return;
   Hook* hook = hook_of(function.ptr());
-  if (hook == hooks.data() + hooks.size()) throw nb::value_error("too many hooks");
-  if (hook == hooks.data() + hook_count) ++hook_count;
-  *hook = {function.inc_ref().ptr(), stock, router.release().ptr()};
+  if (hook == hooks.data() + hook_count) {
+    if (hook_count == hooks.size()) throw nb::value_error("too many hooks");
+    hooks[hook_count++] = {function.inc_ref().ptr(), stock, nullptr};
+  }
+  hook->router = router.release().ptr();
   slot_of(function.ptr()) = intercept;
 }
 

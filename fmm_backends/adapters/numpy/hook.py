@@ -5,12 +5,15 @@ import sys
 import threading
 import warnings
 from collections.abc import Callable, Hashable
+from contextlib import suppress
 from functools import cache, partial
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 
 from fmm_backends import _compiled
+from fmm_backends.adapters._imports import ImportWatcher
 from fmm_backends.adapters.numpy.calls import READERS
 from fmm_backends.adapters.numpy.products import attempt
 from fmm_backends.core.dtypes import Array
@@ -36,8 +39,7 @@ def _install() -> str:
         return "not compiled"
     compiled.watch(local, default)
     try:
-        for function in READERS:
-            compiled.attach(function, partial(_route, function))
+        _attach(compiled, _route)
         _test()
     except Exception as error:
         compiled.detach()
@@ -45,7 +47,25 @@ def _install() -> str:
         warnings.warn(f"fmm_backends leaves NumPy alone; its hook is {state}", stacklevel=2)
         return state
     atexit.register(compiled.detach)  # finalisers may multiply after our modules are torn down
+    _hide_from_dynamo(compiled)
     return INSTALLED
+
+
+def _attach(compiled: ModuleType, route: Callable[..., Array]) -> None:
+    for function in READERS:
+        compiled.attach(function, partial(route, function))
+
+
+def _hide_from_dynamo(compiled: ModuleType) -> None:
+    """Under torch.compile, any Python that a NumPy call runs would be traced, our engine too."""
+
+    def hide(name: str) -> None:
+        with suppress(AttributeError, ImportError):  # a torch too old to have it
+            _attach(compiled, sys.modules["torch"].compiler.disable(_route))
+
+    ImportWatcher(["torch._dynamo"], hide).start()
+    if "torch._dynamo" in sys.modules:
+        hide("torch._dynamo")
 
 
 def _route(
@@ -54,19 +74,14 @@ def _route(
     memo: Hashable,
     values: tuple[Any, ...],
     keywords: tuple[str, ...] | None,
+    caller: dict[str, Any] | None,
 ) -> Array:
     """Answers a call that the hook does not remember. The keywords name the last of `values`."""
-    if _is_our_own_call():
-        return NotImplemented
+    if caller and caller.get("__package__") == "fmm_backends.core":
+        return NotImplemented  # the core multiplies to check rules and to plan
     positional = len(values) - len(keywords or ())
     kwargs = dict(zip(keywords or (), values[positional:], strict=True))
     return attempt(function, values[:positional], kwargs, scope, memo)
-
-
-def _is_our_own_call() -> bool:
-    """The core multiplies to check rules and to plan, and relies on NumPy's exact answers."""
-    caller = sys._getframe(1).f_back
-    return caller is not None and caller.f_globals.get("__package__") == "fmm_backends.core"
 
 
 def _test() -> None:

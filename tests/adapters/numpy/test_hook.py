@@ -18,6 +18,7 @@ from tests.adapters.numpy.helpers import (
     fast_calls,
     gaussian,
     needs_hook,
+    routed,
     whole,
 )
 from tests.processes import run_python
@@ -140,6 +141,25 @@ def test_the_packages_own_arithmetic_is_not_routed():
             print(fmm.plan(999, 999, 999, "float32"), fmm.plan(4096, 4096, 4096, "int64", "fast"))
         assert not report.products, report
     """)
+
+
+def test_torch_compile_does_not_trace_the_router():
+    torch = pytest.importorskip("torch")
+    graphs = []
+
+    def backend(graph, inputs):
+        graphs.append(graph)
+        return graph.forward
+
+    @torch.compiler.disable(recursive=False)  # as Dynamo treats SciPy's code, say
+    def library_code():
+        return A @ B
+
+    def step():
+        return library_code()
+
+    assert_same(routed(torch.compile(step, backend=backend)), A @ B)
+    assert not graphs
 
 
 def test_exit_is_clean_with_threads_and_finalisers_multiplying():
