@@ -2,12 +2,14 @@
 
 from fmm_backends.adapters.numpy import wrap
 from fmm_backends.api import error_bound, matmul, plan
+from fmm_backends.core import rule_file as _rule_file
 from fmm_backends.core.catalogue import rules
 from fmm_backends.core.plan import Plan
 from fmm_backends.core.policy import Policy, Scaling
 from fmm_backends.core.report import Report
 from fmm_backends.core.rule import Rule
 from fmm_backends.core.tree import Tree
+from fmm_backends.discovery import readers as _readers
 from fmm_backends.routing import FallbackError
 from fmm_backends.scopes import disable, enable, set_policy
 
@@ -29,3 +31,5 @@ __all__ = [
     "set_policy",
     "wrap",
 ]
+
+_rule_file.set_reader(_readers.read_rule)  # core alone knows only our own format

@@ -17,12 +17,13 @@ from fmm_backends.core.method import Method
 from fmm_backends.core.moments import moments_of, take
 from fmm_backends.core.scaling import Scaled, Side, squares_hold, two_norm
 
-_ISOLATED, _TYPICAL, _BIASED = 0.35, 1.7, 0.12
+_ISOLATED, _TYPICAL, _ONE_SIGNED, _REPEATED = 0.35, 1.7, 0.2, 0.6
 
 _CLIP = 2.0  # times a line's mean magnitude
 _SEGMENTS = 4
 _SAMPLED_LINES = 12
 _WINDOW = 64
+_NEIGHBOURS = 16
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -94,9 +95,11 @@ def noise(pair: Scaled, method: Method, chain: int) -> Array:
     partial sum, which is at most the product of two lines' 2-norms, and much less unless the
     lines point the same way. Three kinds of data set three levels:
 
-    - isolated: one pair of lines may be aligned, or share a spike, and no sample would see it;
+    - isolated: one pair of lines may be aligned, share a spike, or be constant (`drift` is then
+      1, and only then near it), and no sample would see it;
     - typical: lines are as aligned as a sample shows, and all blocks add up in phase;
-    - biased: lines of one sign may be nearly constant, so that roundings all fall the same way.
+    - biased: adding the same term again and again rounds the same way each time, which
+      happens where the sample shows aligned lines that repeat their values.
     """
     xp, blocks = pair.xp, method.tree.grid[1]
     k_leaf = -(-pair.a.planes[0].shape[-1] // blocks)
@@ -110,40 +113,58 @@ def noise(pair: Scaled, method: Method, chain: int) -> Array:
         mean = xp.max(xp.abs(side.lines.signed), axis=-1, keepdims=True) / math.sqrt(_count(side))
         drift = drift * mean / xp.where(largest > 0, largest, 1.0)
 
-    isolated = _ISOLATED * math.sqrt((chain + others) * method.growth) / blocks
-    partial_sum = _alignment(pair, k_leaf) * max(1.0, chain / _WINDOW / math.sqrt(3))
+    run = chain + others
+    isolated = (
+        math.sqrt(method.growth) / blocks * (_ISOLATED * run**0.5 + _ONE_SIGNED * run * drift**6)
+    )
+    a, b = _Sample(pair.a, k_leaf, 0.3), _Sample(pair.b, k_leaf, 0.7)
+    full = min(_WINDOW, k_leaf) / _count(pair.a)  # the window sum of two constant unit lines
+    window_sum = a.alignment(b, full)
+    partial_sum = window_sum * max(1.0, chain / _WINDOW / math.sqrt(3))
     typical = _TYPICAL * math.sqrt(k_leaf + others) * method.coherent_growth * partial_sum
-    biased = _BIASED * (chain + others) * method.coherent_growth / blocks * drift**2
+    repeated = a.repetition() * b.repetition() * window_sum / full
+    biased = _REPEATED * run * method.coherent_growth / blocks * repeated
     return norms * xp.sqrt(isolated**2 + typical**2 + biased**2)
 
 
-def _alignment(pair: Scaled, k_leaf: int) -> Array:
-    """How large a sum over one window is, for unit lines, when any block may meet any other."""
-    xp = pair.xp
-    a, a_live = _windows(pair.a, k_leaf, 0.3)
-    b, b_live = _windows(pair.b, k_leaf, 0.7)
-    sums = a[..., :, None, :, :, :] @ xp.matrix_transpose(b)[..., None, :, :, :, :]
-    power = xp.mean(sums * sums, axis=(-5, -4, -3))
-    pairs = a_live * b_live
-    # A fourth-power mean over pairs of lines, so that an aligned minority counts.
-    fourth = xp.sum(power * power, axis=(-2, -1)) / xp.where(pairs > 0, pairs, 1.0)
-    full = min(_WINDOW, k_leaf) / _count(pair.a)
-    return xp.where(pairs > 0, fourth**0.25, full)[..., None]
+class _Sample:
+    """A few evenly spread lines, at unit norm, as (..., block, window, line, entry)."""
 
+    def __init__(self, side: Side, k_leaf: int, phase: float) -> None:
+        count = side.planes[0].shape[-2]
+        lines = sorted({int((phase + i * _GOLDEN) % 1 * count) for i in range(_SAMPLED_LINES)})
+        norms = take(two_norm(side.lines), lines, axis=-1)
+        xp = self.xp = array_namespace(norms)
+        parts = []
+        for plane in side.planes:
+            x = plane.take(lines)
+            if side.outer is not None and side.inner is not None:
+                x = x * take(side.outer, lines, axis=-1)[..., None] * side.inner[..., None, :]
+            parts.append(_folded(x / xp.where(norms > 0, norms, 1.0)[..., None], k_leaf))
+        windows = _folded(xp.concat(parts, axis=-2), min(_WINDOW, k_leaf))
+        self.windows = xp.moveaxis(windows, -4, -2)
+        self.live = xp.sum(xp.astype(norms > 0, norms.dtype), axis=-1, keepdims=True)
 
-def _windows(side: Side, k_leaf: int, phase: float) -> tuple[Array, Array]:
-    """Sampled unit lines as (..., block, window, line, entry), and how many are not zero."""
-    count = side.planes[0].shape[-2]
-    lines = sorted({int((phase + i * _GOLDEN) % 1 * count) for i in range(_SAMPLED_LINES)})
-    norms = take(two_norm(side.lines), lines, axis=-1)
-    xp, parts, width = array_namespace(norms), [], min(_WINDOW, k_leaf)
-    for plane in side.planes:
-        x = plane.take(lines)
-        if side.outer is not None and side.inner is not None:
-            x = x * take(side.outer, lines, axis=-1)[..., None] * side.inner[..., None, :]
-        parts.append(_folded(x / xp.where(norms > 0, norms, 1.0)[..., None], k_leaf))
-    x = xp.moveaxis(_folded(xp.concat(parts, axis=-2), width), -4, -2)
-    return x, xp.sum(xp.astype(norms > 0, x.dtype), axis=-1)
+    def alignment(self, other: "_Sample", unknown: float) -> Array:
+        """How large a dot product over one window is, when any block may meet any other."""
+        xp, mine, theirs = self.xp, self.windows, self.xp.matrix_transpose(other.windows)
+        sums = mine[..., :, None, :, :, :] @ theirs[..., None, :, :, :, :]
+        power, pairs = xp.mean(sums * sums, axis=(-5, -4, -3)), self.live * other.live
+        # A fourth-power mean over pairs of lines, so that an aligned minority counts.
+        fourth = xp.sum(power * power, axis=(-2, -1))[..., None] / xp.where(pairs > 0, pairs, 1.0)
+        return xp.where(pairs > 0, fourth**0.25, unknown)
+
+    def repetition(self) -> Array:
+        """About the largest share of a line's entries that have one same magnitude, near enough.
+
+        Neighbours are compared after sorting short windows, which sees through any pattern.
+        """
+        xp = self.xp
+        sizes = xp.sort(xp.abs(self.windows[..., :_NEIGHBOURS]), axis=-1, stable=False)
+        alike = xp.astype(sizes[..., :-1] > (1 - 2**-10) * sizes[..., 1:], sizes.dtype)
+        present = xp.sum(xp.astype(sizes[..., :-1] > 0, sizes.dtype), axis=(-4, -3, -1))
+        share = xp.sum(alike, axis=(-4, -3, -1)) / xp.where(present > 0, present, 1.0)
+        return xp.where(self.live > 0, xp.max(share, axis=-1, keepdims=True), 1.0)
 
 
 def _folded(x: Array, width: int) -> Array:

@@ -232,14 +232,30 @@ def candidates(start: Scaled) -> Iterator[Scaled]:
     yield (pair := start)
     if not all(map(_is_idle, start.outside_step(two_norm), (start.a, start.b))):
         yield (pair := _after_outside(start, "outside"))
-    for turn in range(_MOST_ROUNDS):
+    for _ in range(_MOST_ROUNDS):
         step = pair.inside_step(two_norm)
         if bool(pair.xp.max(step) < _IDLE_SPREAD * pair.xp.min(step)):
             return
-        before, pair = pair, _after_outside(pair.inside(step, "repeated"), "repeated")
+        before, pair = pair, _after_outside(pair.inside(_centred(step), "repeated"), "repeated")
         yield pair
-        if turn + 1 < _MOST_ROUNDS and not bool(pair.evenness >= 2 * before.evenness):
+        if not bool(pair.evenness >= 2 * before.evenness):
             return
+
+
+def _centred(step: Array) -> Array:
+    """`step` times the constant that keeps most of it clear of the midpoints between powers of two.
+
+    Lines that are alike would otherwise round two ways, and end up a factor of two apart.
+    """
+    xp = array_namespace(step)
+    angles = xp.log2(step) * (2 * math.pi)
+    sine, cosine = (xp.sum(f(angles), axis=-1, keepdims=True) for f in (xp.sin, xp.cos))
+    return step * 2.0 ** (xp.atan2(sine, cosine) / (-2 * math.pi))
+
+
+def _outside(pair: Scaled, name: str) -> Scaled:
+    rows, columns = pair.outside_step(two_norm)
+    return pair.outside((_centred(rows), _centred(columns)), name)
 
 
 def _is_idle(step: Array, side: Side) -> bool:
@@ -250,7 +266,7 @@ def _is_idle(step: Array, side: Side) -> bool:
 
 def _after_outside(pair: Scaled, name: str) -> Scaled:
     """An outside step only multiplies each line's moments, so it needs no pass to know them."""
-    after, xp = pair.outside(pair.outside_step(two_norm), name), pair.xp
+    after, xp = _outside(pair, name), pair.xp
     for old, new, was, now in (
         (pair.a, after.a, pair.factors.rows, after.factors.rows),
         (pair.b, after.b, pair.factors.columns, after.factors.columns),
@@ -267,10 +283,9 @@ def best(start: Scaled, traced: bool = False) -> Scaled:
         for pair in others:
             chosen = pair if bool(pair.evenness > 1.25 * chosen.evenness) else chosen
         return chosen
-    chosen, pair = start, start.outside(start.outside_step(two_norm), "auto")
+    chosen, pair = start, _outside(start, "auto")
     for turn in range(_MOST_ROUNDS):
         if turn:
-            pair = pair.inside(pair.inside_step(two_norm), "auto")
-            pair = pair.outside(pair.outside_step(two_norm), "auto")
+            pair = _outside(pair.inside(_centred(pair.inside_step(two_norm)), "auto"), "auto")
         chosen = pair.where(pair.evenness > 1.25 * chosen.evenness, chosen, "auto")
     return chosen

@@ -23,7 +23,9 @@ def _tiled_signs(own: Generator, shared: Generator, shape: Shape) -> Matrix:
     """Blocks that are equal up to sign, so that a rule's block sums add up in phase."""
     parts = int(shared.choice([2, 4, 8]))
     i, k = ((x * parts).astype(int) for x in _coordinates(shape))
-    pattern = shared.choice([-1, 1], -(-shape[1] // parts))[np.arange(shape[1]) % (shape[1] // parts)]
+    pattern = shared.choice([-1, 1], -(-shape[1] // parts))[
+        np.arange(shape[1]) % (shape[1] // parts)
+    ]
     sizes = own.uniform(0.5, 1, shape if shared.random() < 0.5 else (shape[0], 1))
     return np.asarray(own.choice([-1, 1], (parts, parts))[i, k] * pattern * sizes)
 
@@ -113,7 +115,9 @@ class Family(NamedTuple):
 
     seed: int
 
-    def operands(self, m: int, k: int, n: int, strength: float, dtype: str) -> tuple[Matrix, Matrix]:
+    def operands(
+        self, m: int, k: int, n: int, strength: float, dtype: str
+    ) -> tuple[Matrix, Matrix]:
         """A and B. At strength 0 nothing is distorted; at 1, small entries are below roundoff."""
         small = (float(np.finfo(dtype).eps) / 16) ** strength
         a, b = (self._lines(side, (lines, k), small) for side, lines in enumerate((m, n)))

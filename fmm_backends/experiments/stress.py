@@ -1,6 +1,6 @@
 """Searches families of operands for the worst ratio of error to the `accurate` promise.
 
-    python -m fmm_backends.experiments.stress [--families N] [--first SEED] [--engine E]
+python -m fmm_backends.experiments.stress [--families N] [--first SEED] [--engine E]
 """
 
 import argparse
