@@ -56,24 +56,24 @@ struct Call {
   }
 };
 
-// All that the planner can tell about a call: types, shapes, strides and options, but no entries.
+// A 64-bit hash of all that the planner can tell about a call: types, shapes, strides and options,
+// but no entries. A collision could only leave a product to NumPy under another's record.
 class Fingerprint {
  public:
-  // New reference: bytes, or None for a call that is too odd or too long to describe.
+  // New reference: an int, or None for a call that is too odd or too long to describe.
   static PyObject* of(const Call& call) {
     Fingerprint print;
     const bool whole = print.add_address(call.function) && print.add_all(call.args, call.size()) &&
                        (!call.keywords || print.add_value(call.keywords));
     if (!whole) Py_RETURN_NONE;
-    return PyBytes_FromStringAndSize(reinterpret_cast<const char*>(print.words_.data()),
-                                     print.size_ * sizeof(intptr_t));
+    return PyLong_FromUnsignedLongLong(print.hash_);
   }
 
  private:
   bool add(intptr_t word) {
-    if (size_ == words_.size()) return false;
-    words_[size_++] = word;
-    return true;
+    hash_ = (hash_ ^ static_cast<uint64_t>(word)) * 0x9e3779b97f4a7c15;  // 2^64 / golden ratio
+    hash_ ^= hash_ >> 32;
+    return ++words_ <= kMaxWords;
   }
 
   bool add_address(const void* address) { return add(reinterpret_cast<intptr_t>(address)); }
@@ -106,8 +106,9 @@ class Fingerprint {
     return value == Py_None || PyFloat_CheckExact(value) || PyArray_DescrCheck(value);
   }
 
-  std::array<intptr_t, 96> words_;
-  size_t size_ = 0;
+  static constexpr int kMaxWords = 256;  // bounds the time, and the depth of nested lists
+  uint64_t hash_ = 0;
+  int words_ = 0;
 };
 
 // Adds one to each tally, a list of one int. Returns false with an exception set.

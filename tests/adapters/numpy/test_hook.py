@@ -82,9 +82,9 @@ def test_remembered_calls_are_told_apart():
 
 
 def test_a_call_too_long_to_remember_is_still_counted():
-    row = [1.0] * 200
+    row = [1.0] * 500
     with fmm.enable() as report:
-        assert [dot(row, row) for _ in range(3)] == [200] * 3
+        assert [dot(row, row) for _ in range(3)] == [500] * 3
     assert calls(report) == 3
 
 
