@@ -1,0 +1,117 @@
+"""Finds the reports that a product belongs in.
+
+Compiled code knows only its tag, and may run on one of XLA's threads after the call has returned.
+So open scopes are listed by tag, and a scope waits for its thread's computations before it ends.
+"""
+
+# mypy: allow-untyped-calls
+
+import weakref
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import jax
+from jax.extend.core import get_opaque_trace_state
+
+from fmm_backends.adapters.jax import carrier, pending
+from fmm_backends.core.plan import Problem
+from fmm_backends.core.report import Report
+from fmm_backends.core.scope import Scope, active, local
+
+ONCE = "JAX: a product left to XLA or the portable engine counts when compiled, not when run."
+SHARED = "JAX: several scopes were open at once, and may have counted each other's products."
+_EARLIER = "JAX: compiled earlier under this policy, and not counted if they ran here: "
+_LISTED = 3
+
+
+class _Listener(NamedTuple):
+    tag: str
+    reports: tuple[Report, ...]
+
+
+_open: dict[object, _Listener] = {}
+_default = _Listener(carrier.OFF, ())
+# The report of a scope inside a transformed function, whose products run after it has ended.
+_traced: weakref.WeakValueDictionary[str, Report] = weakref.WeakValueDictionary()
+# For each tag, the largest products whose runs we cannot see, with their flops.
+_unseen: dict[str, dict[str, int]] = {}
+
+
+@contextmanager
+def listening(tag: str, scope: Scope) -> Iterator[None]:
+    """Sends the products that are dispatched meanwhile under `tag` to the reports of `scope`."""
+    if tag == carrier.OFF:
+        yield
+        return
+    if _open:
+        pending.wait()  # for the products of enclosing scopes
+    _recall_unseen(tag, scope)
+    _open[key := object()] = _Listener(tag, scope.reports)
+    try:
+        yield
+    finally:
+        try:
+            pending.wait()
+        finally:
+            del _open[key]
+        if tag.startswith(carrier.SCOPE) and scope.reports and is_tracing():
+            _traced[tag] = scope.reports[-1]
+
+
+def set_default(tag: str, scope: Scope) -> None:
+    global _default
+    if _default.reports:
+        pending.wait()
+    _recall_unseen(tag, scope)
+    _default = _Listener(tag, scope.reports)
+
+
+def while_compiling(tag: str) -> Scope:
+    """The scope for a product that is being lowered, which happens on the caller's thread."""
+    listeners = list(_open.values())
+    is_open = any(listener.tag == tag for listener in listeners)
+    heir = None if is_open else _traced.get(tag)
+    return Scope(carrier.policy_of(tag), _union([active().reports, (heir,) if heir else ()]))
+
+
+def while_running(tag: str) -> Scope:
+    """The scope for a product that is being run."""
+    if local.get(None) is not None:  # XLA runs short computations on the caller's thread
+        return while_compiling(tag)
+    if tag.startswith(carrier.DEFAULT):
+        return Scope(carrier.policy_of(tag), _default.reports)
+    listeners = list(_open.values())
+    groups = [listener.reports for listener in listeners if listener.tag == tag]
+    heir = None if groups else _traced.get(tag)
+    groups = groups or [listener.reports for listener in (*listeners, _default)]
+    reports = _union(groups)
+    scope = Scope(carrier.policy_of(tag), _union([reports, (heir,) if heir else ()]))
+    if len(reports) > max(map(len, groups)):  # nested scopes would share the innermost's reports
+        scope.note(SHARED)
+    return scope
+
+
+def remember_unseen(tag: str, scope: Scope, problem: Problem, route: str) -> None:
+    """Notes a product that will run inside XLA, for this scope and for later ones of its tag."""
+    scope.note(ONCE)
+    m, k, n, dtype = problem[:4]
+    known = {**_unseen.get(tag, {}), f"{m}×{k}×{n} {dtype} ({route})": problem.batch * m * k * n}
+    _unseen[tag] = dict(sorted(known.items(), key=lambda item: -item[1])[: _LISTED + 1])
+
+
+def _recall_unseen(tag: str, scope: Scope) -> None:
+    # Eager explicit calls keep a ledger, and count every time.
+    if not tag.startswith(carrier.CALL) and (products := list(_unseen.get(tag, ()))):
+        more = ", and smaller ones" * (len(products) > _LISTED)
+        scope.note(f"{_EARLIER}{', '.join(products[:_LISTED])}{more}.")
+
+
+def _union(groups: Iterable[tuple[Report, ...]]) -> tuple[Report, ...]:
+    return tuple(dict.fromkeys(report for group in groups for report in group))
+
+
+def is_tracing() -> bool:
+    state = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return bool(state != get_opaque_trace_state())

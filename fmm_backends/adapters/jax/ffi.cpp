@@ -1,0 +1,112 @@
+// An XLA custom call that hands its buffers to a Python function, on whichever thread XLA uses.
+
+#include "xla/ffi/api/ffi.h"
+
+#include <nanobind/nanobind.h>
+
+#include <cfenv>
+#include <condition_variable>
+#include <mutex>
+#include <string_view>
+
+namespace nb = nanobind;
+namespace ffi = xla::ffi;
+
+namespace {
+
+// Counts the calls that are in Python, and turns new ones away once the interpreter is exiting:
+// a thread that asks for the GIL after that is killed, and takes the process with it.
+class Gate {
+ public:
+  bool enter() {
+    std::lock_guard lock(mutex_);
+    inside_ += open_;
+    return open_;
+  }
+
+  void leave() {
+    std::lock_guard lock(mutex_);
+    if (--inside_ == 0) empty_.notify_all();
+  }
+
+  void close() {
+    std::unique_lock lock(mutex_);
+    open_ = false;
+    empty_.wait(lock, [this] { return inside_ == 0; });
+  }
+
+ private:
+  std::mutex mutex_;
+  std::condition_variable empty_;
+  int inside_ = 0;
+  bool open_ = true;
+};
+
+// XLA's threads flush subnormals to zero. The data checks assume IEEE arithmetic, and engine
+// threads that start here would inherit the mode and keep it for NumPy's products too.
+class IeeeArithmetic {
+ public:
+  IeeeArithmetic() {
+    std::fegetenv(&saved_);
+    std::fesetenv(FE_DFL_ENV);
+  }
+  ~IeeeArithmetic() { std::fesetenv(&saved_); }
+
+ private:
+  std::fenv_t saved_;
+};
+
+// Neither is ever freed, since XLA's threads may outlive static destructors.
+Gate& gate = *new Gate;
+nb::handle callback;
+
+nb::object view(const ffi::AnyBuffer& buffer, int access) {
+  static char nothing;  // an empty buffer may have no address
+  char* data = buffer.size_bytes() ? static_cast<char*>(buffer.untyped_data()) : &nothing;
+  PyObject* memory = PyMemoryView_FromMemory(data, buffer.size_bytes(), access);
+  if (!memory) throw nb::python_error();
+  return nb::steal(memory);
+}
+
+ffi::Error call_python(std::string_view call, const ffi::AnyBuffer& a, const ffi::AnyBuffer& b,
+                       const ffi::AnyBuffer& out) {
+  IeeeArithmetic ieee;
+  nb::gil_scoped_acquire gil;
+  try {
+    callback(nb::str(call.data(), call.size()), view(a, PyBUF_READ), view(b, PyBUF_READ),
+             view(out, PyBUF_WRITE));
+    return ffi::Error::Success();
+  } catch (const std::exception& error) {
+    return ffi::Error::Internal(error.what());
+  }
+}
+
+ffi::Error multiply(std::string_view call, ffi::AnyBuffer a, ffi::AnyBuffer b,
+                    ffi::Result<ffi::AnyBuffer> out) {
+  if (!gate.enter()) return {ffi::ErrorCode::kCancelled, "fmm_backends: Python is exiting"};
+  ffi::Error outcome = call_python(call, a, b, *out);
+  gate.leave();
+  return outcome;
+}
+
+XLA_FFI_DEFINE_HANDLER(kMultiply, multiply,
+                       ffi::Ffi::Bind()
+                           .Attr<std::string_view>("call")
+                           .Arg<ffi::AnyBuffer>()
+                           .Arg<ffi::AnyBuffer>()
+                           .Ret<ffi::AnyBuffer>());
+
+}  // namespace
+
+NB_MODULE(_ffi, module) {
+  module.def(
+      "handler",
+      [](nb::callable function) {
+        callback = function.release();
+        return nb::capsule(reinterpret_cast<void*>(kMultiply));
+      },
+      "The FFI handler, which calls function(call, a, b, out) with XLA's buffers as memoryviews.");
+  module.def(
+      "close", [] { gate.close(); }, nb::call_guard<nb::gil_scoped_release>(),
+      "Waits for the calls that are running, and makes later ones fail without touching Python.");
+}

@@ -1,0 +1,84 @@
+"""Both ends of the custom call by which compiled code reaches the engines on the host."""
+
+# mypy: allow-untyped-calls
+
+import atexit
+import json
+import threading
+import warnings
+from functools import cache, lru_cache
+
+import jax
+import numpy as np
+
+from fmm_backends import _compiled, routing
+from fmm_backends.adapters.jax import audience, pending
+from fmm_backends.adapters.jax.contraction import Contraction, Side
+from fmm_backends.core.scope import OFF, entered
+from fmm_backends.host import Product
+
+TARGET = "fmm_matmul"
+
+_ffi = _compiled.load("adapters.jax._ffi")
+_lock = threading.Lock()
+
+
+def is_built() -> bool:
+    return _ffi is not None
+
+
+def is_ready() -> bool:
+    """Whether XLA has the handler, which is offered to it on the first call."""
+    with _lock:
+        return _register()
+
+
+def call(tag: str, contraction: Contraction, a: jax.Array, b: jax.Array) -> jax.Array:
+    """Traces the custom call. It holds values only, so it is valid in a persistent cache."""
+    result = jax.ShapeDtypeStruct(contraction.out_shape, a.dtype)
+    return jax.ffi.ffi_call(TARGET, result)(a, b, call=json.dumps([tag, *contraction]))
+
+
+@cache
+def _register() -> bool:
+    if _ffi is None:
+        return False
+    # A started backend refuses an incompatible handler; one that meets it while starting, fails.
+    jax.devices("cpu")
+    try:
+        jax.ffi.register_ffi_target(TARGET, _ffi.handler(_run), platform="cpu")
+    except jax.errors.JaxRuntimeError as error:
+        warnings.warn(
+            f"JAX {jax.__version__} refuses the FFI handler of fmm_backends, so only the portable "
+            f"engine is left; reinstall fmm_backends or upgrade jaxlib: {error}",
+            stacklevel=2,
+        )
+        return False
+    atexit.register(_ffi.close)
+    atexit.register(pending.wait)  # runs first
+    return True
+
+
+@lru_cache(maxsize=1024)
+def _parse(call: str) -> tuple[str, Contraction]:
+    tag, a, b, dtype = json.loads(call)
+    return tag, Contraction(Side(*a), Side(*b), dtype)
+
+
+def _run(call: str, a_bytes: memoryview, b_bytes: memoryview, out_bytes: memoryview) -> None:
+    """Multiplies XLA's buffers, which last only for this call.
+
+    It may run on any thread and must not use JAX, which may be waiting for it.
+    """
+    tag, contraction = _parse(call)
+    scope, problem = audience.while_running(tag), contraction.problem()
+    a, b = contraction.stacks(
+        np.frombuffer(a_bytes, problem.dtype).reshape(contraction.a.shape),
+        np.frombuffer(b_bytes, problem.dtype).reshape(contraction.b.shape),
+    )
+    out = np.frombuffer(out_bytes, problem.dtype).reshape(*a.shape[:-1], problem.n)
+    if plan := routing.choose(problem, scope):
+        routing.run_on_host(plan, scope, a, b, out, required=True)
+    else:  # the thread limit or the tuning profile has changed since this was compiled
+        with entered(OFF), np.errstate(all="ignore"):
+            Product(a, b, out).by_numpy()

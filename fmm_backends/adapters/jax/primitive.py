@@ -1,0 +1,135 @@
+"""Explicit `matmul`: a primitive that is `dot_general` with a policy among its parameters.
+
+Each transformation rule asks JAX what it would do with a `dot_general`, and puts this primitive in
+the answer. So promotion, shardings and varying axes are JAX's own, to any order of derivative.
+"""
+
+# mypy: allow-untyped-calls
+
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Primitive, jaxpr_as_fun
+from jax.extend.core.primitives import dot_general_p
+from jax.interpreters import ad, batching, mlir
+
+from fmm_backends import routing
+from fmm_backends.adapters.jax import audience, carrier, lowering
+from fmm_backends.core.report import Report, Route
+from fmm_backends.core.scope import Scope
+
+# Beside dot_general's parameters it has `tag`, and `ledger`: None, or a report that takes the
+# compile-time record in place of the caller's reports.
+matmul_p = Primitive("fmm_matmul")
+
+
+def matmul(a: jax.Array, b: jax.Array, scope: Scope) -> jax.Array:
+    """`jax.numpy.matmul` under the policy of `scope`."""
+    tag = carrier.tag_of(carrier.CALL, scope.policy)
+    if isinstance(a, jax.core.Tracer) or isinstance(b, jax.core.Tracer) or audience.is_tracing():
+        return _matmul(a, b, tag, None)  # type: ignore[no-any-return]
+    ledger = _ledger(tag, jax.typeof(a), jax.typeof(b), a.sharding, b.sharding)
+    try:
+        with audience.listening(tag, scope):
+            c: jax.Array = _matmul(a, b, tag, ledger)
+        if scope.policy and scope.policy.strict:
+            c.block_until_ready()
+    except (jax.errors.JaxRuntimeError, ValueError) as error:  # JAX raises either
+        _, found, message = str(error).rpartition(f"{routing.FallbackError.__name__}: ")
+        if found:
+            raise routing.FallbackError(message.strip()) from None
+        raise
+    for record in ledger.products:
+        scope.record(Route(*(getattr(record, field) for field in Route._fields)))
+    return c
+
+
+@lru_cache(maxsize=4096)
+def _ledger(*signature: object) -> Report:
+    """Keeps what compiling one eager product recorded, to be recorded again on every call."""
+    return Report()
+
+
+@partial(jax.jit, static_argnums=(2, 3), inline=True)
+def _matmul(a: jax.Array, b: jax.Array, tag: str, ledger: Report | None) -> Any:
+    return _rerouted(jnp.matmul, a, b, tag=tag, ledger=ledger)
+
+
+def _rerouted(function: Callable[..., Any], *arrays: Any, **ours: Any) -> Any:
+    """The one result of `function`, with our primitive in place of its `dot_general`."""
+    with jax.disable_jit():  # so that the equations are not nested
+        closed = jax.make_jaxpr(function)(*arrays)
+    equations = [
+        e.replace(primitive=matmul_p, params=e.params | ours) if e.primitive is dot_general_p else e
+        for e in closed.jaxpr.eqns
+    ]
+    (result,) = jaxpr_as_fun(closed.replace(jaxpr=closed.jaxpr.replace(eqns=equations)))(*arrays)
+    return result
+
+
+@lru_cache(maxsize=1024)
+def _jitted(**params: Any) -> Callable[..., Any]:
+    return jax.jit(lambda a, b: matmul_p.bind(a, b, **params))
+
+
+def _evaluate(a: Any, b: Any, **params: Any) -> Any:
+    with jax.disable_jit(False):
+        return _jitted(**params)(a, b)
+
+
+def _evaluate_abstractly(a: Any, b: Any, *, tag: str, ledger: Report | None, **dot: Any) -> Any:
+    return dot_general_p.abstract_eval(a, b, **dot)
+
+
+def _transpose(
+    cotangent: Any, a: Any, b: Any, *, tag: str, ledger: Report | None, **dot: Any
+) -> Any:
+    if isinstance(cotangent, ad.Zero):
+        return None, None
+    is_left = ad.is_undefined_primal(a)  # the operand in which the product is linear
+    linear, fixed = (a, b) if is_left else (b, a)
+
+    def pull_back(cotangent: Any, fixed: Any) -> Any:
+        def product(x: Any) -> Any:
+            return dot_general_p.bind(*((x, fixed) if is_left else (fixed, x)), **dot)
+
+        return jax.linear_transpose(product, linear.aval)(cotangent)
+
+    result = _rerouted(pull_back, cotangent, fixed, tag=tag, ledger=ledger)
+    return (result, None) if is_left else (None, result)
+
+
+def _batch(arrays: Any, axes: Any, *, tag: str, ledger: Report | None, **dot: Any) -> Any:
+    batched = jax.vmap(partial(dot_general_p.bind, **dot), in_axes=tuple(axes))
+    return _rerouted(batched, *arrays, tag=tag, ledger=ledger), 0
+
+
+def _lower(
+    stock: lowering.Rule,
+    context: lowering.Context,
+    a: Any,
+    b: Any,
+    *,
+    tag: str,
+    ledger: Report | None,
+    **dot: Any,
+) -> Any:
+    scope = Scope(carrier.policy_of(tag), (ledger,)) if ledger else audience.while_compiling(tag)
+    rule = lowering.choose_rule(context, dot["dimension_numbers"], tag, scope)
+    return rule(context, a, b) if rule else stock(context, a, b, **dot)
+
+
+matmul_p.def_impl(_evaluate)
+matmul_p.def_effectful_abstract_eval(_evaluate_abstractly)
+ad.defjvp(
+    matmul_p,
+    lambda tangent, a, b, **params: matmul_p.bind(tangent, b, **params),
+    lambda tangent, a, b, **params: matmul_p.bind(a, tangent, **params),
+)
+ad.primitive_transposes[matmul_p] = _transpose
+batching.primitive_batchers[matmul_p] = _batch
+for _platform, _stock in lowering.STOCK.items():
+    mlir.register_lowering(matmul_p, partial(_lower, _stock), _platform)

@@ -1,0 +1,52 @@
+"""Installs in which the hook or the handler cannot be had."""
+
+import jax
+import numpy as np
+import pytest
+
+import fmm_backends as fmm
+from fmm_backends.adapters import jax as adapter
+from fmm_backends.adapters.jax import carrier, handler
+from tests.adapters.jax.helpers import FAST, fast_calls, needs_native, whole_numbers
+
+
+@pytest.fixture
+def unregistered():
+    handler._register.cache_clear()
+    yield
+    handler._register.cache_clear()
+
+
+def portable_calls():
+    a, b = whole_numbers((8, 6), (6, 8))
+    with fmm.enable(FAST) as report:
+        c = jax.jit(lambda a, b: a @ b)(a, b)
+    assert np.array_equal(c, a @ b)
+    return fast_calls(report, "portable")
+
+
+def test_without_the_handler_the_portable_engine_runs(monkeypatch, unregistered):
+    monkeypatch.setattr(handler, "_ffi", None)
+    assert portable_calls() == 1
+
+
+@needs_native
+def test_a_refused_handler_warns_once(monkeypatch, unregistered):
+    def refuse(*args, **kwargs):
+        raise jax.errors.JaxRuntimeError("incompatible API version")
+
+    monkeypatch.setattr(jax.ffi, "register_ffi_target", refuse)
+    with pytest.warns(UserWarning, match="refuses the FFI handler") as caught:
+        assert portable_calls() + portable_calls() == 2
+    assert len(caught) == 1
+
+
+def test_a_jax_that_drops_metadata_is_left_alone(monkeypatch):
+    with fmm.enable(FAST):
+        assert adapter.install().startswith("installed")
+    monkeypatch.setattr(adapter, "_state", "")
+    monkeypatch.setattr(carrier, "set_xla_metadata", lambda **_: jax.named_scope("lost"))
+    with pytest.warns(UserWarning, match="leaves JAX alone") as caught:
+        assert adapter.install() == adapter.install() != "installed"
+    assert len(caught) == 1
+    assert portable_calls() == 0
