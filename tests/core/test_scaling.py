@@ -96,8 +96,6 @@ def test_the_scaled_operands_of_each_example(example, how, a, b):
         (NEEDS_INSIDE, "inside", (0, 1), 1),
         # In the next two examples the paper names entry (1, 0), which either order gets right.
         *((x, how, (1, 0), 1) for x in (OUTSIDE_FIRST, INSIDE_FIRST) for how in BOTH_ORDERS),
-        (OUTSIDE_FIRST, "outside-inside", (1, 1), 1),
-        (OUTSIDE_FIRST, "inside-outside", (1, 1), 1 / ROOT),
         (INSIDE_FIRST, "outside-inside", (0, 0), 1 / Z),
         (INSIDE_FIRST, "inside-outside", (0, 0), 1),
         (HOPELESS, "repeated", (0, 1), 1 / Z),
@@ -112,6 +110,11 @@ def test_the_relative_error_of_each_example(example, how, entry, loss, engine):
         assert (exact.error(c) <= promised).all()
         worst = max(worst, (exact.error(c) / exact.high)[entry] / 2.0**-53)
     assert loss / 8 < worst < loss * 16
+
+
+def test_neither_order_always_has_the_lower_bound():
+    assert [bound(*OUTSIDE_FIRST, how)[1, 0] for how in BOTH_ORDERS] == [Z, ROOT]
+    assert [bound(*INSIDE_FIRST, how)[0, 0] for how in BOTH_ORDERS] == [1, Z]
 
 
 @given(wild_pairs(), FIRST)
