@@ -32,6 +32,11 @@ def below_backend_select(keyset: Keyset) -> Keyset:
     return keyset & torch._C._dispatch_keyset_full_after(torch.DispatchKey.BackendSelect)
 
 
+def backend_name(keyset: Keyset) -> str:
+    """Such as "CPU" or "SparseCUDA". Tracing adds a key above all others, which is no backend."""
+    return keyset.remove(torch.DispatchKey.PythonDispatcher).highestPriorityTypeId().name
+
+
 @contextmanager
 def unobserved() -> Iterator[None]:
     """Keeps subclasses, modes and autocast out of the operations inside a kernel."""

@@ -28,6 +28,7 @@ _libraries: list[torch.library.Library] = []  # a library's kernels last as long
 _backends: dict[int, tuple[Keyset, bool]] = {}
 
 
+@_dispatcher.hidden_from_dynamo
 def install() -> str:
     """Hooks PyTorch, once, and returns the state of the hook."""
     with _lock:
@@ -79,7 +80,7 @@ def _kernel(operator: aten.Operator) -> Callable[..., Tensor]:
 
 def _learn_backend(keyset: Keyset) -> tuple[Keyset, bool]:
     below = _dispatcher.below_backend_select(keyset)
-    backend = below.highestPriorityTypeId().name
+    backend = _dispatcher.backend_name(below)
     concrete = "Meta" not in backend and "Nested" not in backend
     return _backends.setdefault(keyset.raw_repr(), (below, concrete))
 

@@ -40,8 +40,14 @@ def _as_product(a: Tensor, b: Tensor) -> Product:
     a, b = as_rows(a), as_columns(b)
     if b.dim() == 2 and (a.dim() == 2 or a.is_contiguous()):
         return Product(a.flatten(end_dim=-2), b)
-    batch = torch.broadcast_shapes(a.shape[:-2], b.shape[:-2])  # type: ignore[no-untyped-call]
+    batch = _batch_shape(a, b)
     return Product(a.expand(*batch, -1, -1), b.expand(*batch, -1, -1))
+
+
+def _batch_shape(a: Tensor, b: Tensor) -> torch.Size:
+    # Not `torch.broadcast_shapes`, whose first call imports SymPy.
+    left, right = (torch.empty(*x.shape[:-2], 0, device="cpu") for x in (a, b))
+    return (left + right).shape[:-1]
 
 
 def _result_shape(a: Tensor, b: Tensor) -> tuple[int, ...] | None:
@@ -49,7 +55,7 @@ def _result_shape(a: Tensor, b: Tensor) -> tuple[int, ...] | None:
     if a.dim() == 0 or b.dim() == 0 or a.shape[-1] != b.shape[max(b.dim() - 2, 0)]:
         return None
     try:
-        batch = torch.broadcast_shapes(a.shape[:-2], b.shape[:-2])  # type: ignore[no-untyped-call]
+        batch = _batch_shape(a, b)
     except RuntimeError:
         return None
     return (*batch, *a.shape[-2:-1], *(b.shape[-1:] if b.dim() > 1 else ()))
@@ -66,7 +72,7 @@ def _scope_under(policy: str | None) -> Scope:
 
 def _route(a: Tensor, b: Tensor, scope: Scope) -> Tensor | None:
     shape = _result_shape(a, b)
-    if shape is None or not can_multiply(a, b):
+    if shape is None or not can_multiply(a, b) or not a.layout == b.layout == torch.strided:
         return None
     product = _as_product(a, b)
     plan = routing.choose(product.problem(), scope)

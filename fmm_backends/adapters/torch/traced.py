@@ -8,8 +8,13 @@ from torch import Tensor
 from torch.fx.experimental.symbolic_shapes import guard_scalar
 
 from fmm_backends.adapters.torch import op
-from fmm_backends.adapters.torch.explicit import promoted
+from fmm_backends.adapters.torch.explicit import is_plain, promoted
 from fmm_backends.core.policy import Policy, Scaling, as_policy, encode
+
+
+def covers(a: object, b: object) -> bool:
+    """Whether the product can be part of a graph."""
+    return all(isinstance(x, Tensor) and is_plain(x) for x in (a, b))
 
 
 def matmul(a: Tensor, b: Tensor, policy: Policy | str | None) -> Tensor:
@@ -28,7 +33,7 @@ def _contents(value: Any) -> Any:
     return guard_scalar(value) if isinstance(value, (int, float)) else value
 
 
-@torch.compiler.assume_constant_result
+@torch.compiler.assume_constant_result  # type: ignore[untyped-decorator]
 def _encoded(**fields: Any) -> str:
     if isinstance(fields["scaling"], dict):
         fields["scaling"] = Scaling(**fields["scaling"])

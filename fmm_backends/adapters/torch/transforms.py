@@ -27,7 +27,7 @@ class Matmul(_SingleLevelFunction):
         with (
             torch.set_grad_enabled(modes[0]),
             forward_ad._set_fwd_grad_enabled(modes[1]),
-            torch._C._AutoDispatchBelowAutograd(),
+            torch._C._AutoDispatchBelowADInplaceOrView(),
         ):
             return matmul(a, b, policy)
 
@@ -60,7 +60,7 @@ class Matmul(_SingleLevelFunction):
     def jvp(ctx: Any, da: Tensor | None, db: Tensor | None, *_: None) -> Tensor:
         """dC = dA·B + A·dB."""
         with forward_ad._set_fwd_grad_enabled(True):  # or an outer `jvp` would see a constant
-            a, b = (forward_ad.unpack_dual(x).primal for x in ctx.saved_tensors)
+            a, b = (forward_ad.unpack_dual(x).primal for x in ctx.saved_tensors)  # type: ignore[no-untyped-call]
             pairs = [(x, y) for x, y in ((da, b), (a, db)) if x is not None and y is not None]
             first, *rest = (matmul(x, y, ctx.policy) for x, y in pairs)
             return sum(rest, first)
