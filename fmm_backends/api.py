@@ -26,10 +26,12 @@ def matmul(a: Array, b: Array, policy: Policy | str | None = None) -> Array:
     scopes record the product.
     """
     torch = sys.modules.get("torch")
-    if torch and torch.compiler.is_dynamo_compiling() and all(map(torch.is_tensor, (a, b))):
+    if torch and torch.compiler.is_dynamo_compiling():
         from fmm_backends.adapters.torch import traced  # Dynamo cannot trace a scope
 
-        return traced.matmul(a, b, policy)
+        if traced.covers(a, b):
+            return traced.matmul(a, b, policy)
+        return torch.compiler.disable(matmul)(a, b, policy)
     library = _checked_library(a, b)
     outer = active()
     scope = outer if policy is None and outer.policy else Scope(_resolved(policy), outer.reports)
