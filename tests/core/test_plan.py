@@ -1,0 +1,107 @@
+import dataclasses
+
+import numpy as np
+import pytest
+import torch
+
+import fmm_backends as fmm
+from fmm_backends import Policy, Tree
+from fmm_backends.core.cost import default_rates
+from fmm_backends.core.machine import Machine
+from fmm_backends.core.plan import NO_ENGINE, Problem, make_plan
+
+INTEL = Machine(True, (8, 64), 512, 256, default_rates(64, amd=False, half_units=False))
+AMD = Machine(True, (8, 64), 512, 256, default_rates(64, amd=True, half_units=True))
+
+
+def planned(m, k, n, dtype="float32", policy="fast", machine=INTEL, **problem):
+    policy = Policy(policy) if isinstance(policy, str) else policy
+    return make_plan(Problem(m, k, n, dtype, **{"threads": 2, **problem}), policy, machine)
+
+
+def test_depth_grows_with_size():
+    depths = [planned(size, size, size).levels for size in (64, 512, 2048, 4096, 16384)]
+    assert depths == sorted(depths)
+    assert depths[0] == 0 < depths[2] < depths[-1]
+
+
+@pytest.mark.parametrize("shape", [(64, 64, 64), (1, 8192, 8192), (8192, 16, 8192), (8, 10**6, 8)])
+def test_small_and_skinny_products_are_left_alone(shape):
+    assert planned(*shape).engine == "framework"
+
+
+def test_planned_trees_are_balanced():
+    plan = planned(64, 64, 64, policy=Policy(levels=3))
+    assert (plan.levels, plan.tree.growth) == (3, 768)
+    assert plan.error_factor >= plan.tree.error_factor(64)
+
+
+def test_our_classical_kernel_replaces_a_slow_one():
+    plan = planned(2048, 256, 768, framework="torch", machine=AMD, policy="accurate")
+    assert (plan.engine, plan.levels) == ("native", 0)
+    assert planned(300, 300, 300, "int64").engine == "native"
+
+
+def test_native_half_precision_is_left_to_the_framework():
+    assert (
+        planned(2048, 2048, 2048, "bfloat16", framework="torch", machine=AMD).engine == "framework"
+    )
+    assert planned(2048, 2048, 2048, "float16", machine=AMD).engine == "native"
+
+
+@pytest.mark.parametrize("levels", [None, 3])
+def test_max_growth_limits_the_bound(levels):
+    depths = []
+    for most in (1, 4, 8, 1000):
+        plan = planned(16384, 16384, 16384, policy=Policy("fast", max_growth=most, levels=levels))
+        assert plan.error_factor <= most * 16384**2
+        depths.append(plan.levels)
+    assert depths == sorted(depths)
+    assert depths[0] == 0 < depths[1] < depths[-1]
+
+
+def test_without_the_compiled_engine_the_plan_says_so():
+    machine = dataclasses.replace(INTEL, native=False)
+    for policy, engine in (
+        (Policy(), "framework"),
+        (Policy(levels=1), "portable"),
+        (Policy(levels=1, engine="native"), "framework"),
+    ):
+        plan = planned(4096, 4096, 4096, policy=policy, machine=machine)
+        assert plan.engine == engine
+        assert NO_ENGINE in plan.reason
+
+
+def test_other_devices_need_a_forced_tree_or_a_profile():
+    where = {"framework": "torch", "device": "cuda"}
+    tuned = dataclasses.replace(INTEL, rates={**INTEL.rates, "portable.torch.cuda": 8192.0})
+    assert planned(8192, 8192, 8192, **where).engine == "framework"
+    assert planned(4096, 4096, 4096, machine=tuned, **where).engine == "framework"
+    plan = planned(8192, 8192, 8192, machine=tuned, **where)
+    assert (plan.engine, plan.levels) == ("portable", 1)
+    assert planned(8, 8, 8, policy=Policy(levels=1), **where).engine == "portable"
+
+
+def test_a_plan_is_cached_and_printable():
+    policy = Policy("fast", tree=Tree(fmm.rules()["winograd"]))
+    plan = fmm.plan(100, 200, 300, np.float32, policy)
+    assert (
+        plan
+        is fmm.plan(100, 200, 300, "float32", policy)
+        is fmm.plan(100, 200, 300, torch.float32, policy)
+    )
+    assert all(word in str(plan) for word in ("100×200×300", "winograd", "native", plan.reason))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "error", "cause"),
+    [
+        ((-1, 2, 3, "float32"), ValueError, "m must be at least 0"),
+        ((1, 2.5, 3, "float32"), TypeError, "k must be a whole number"),
+        ((1, 2, 3, "float33"), TypeError, "dtype must be"),
+        ((1, 2, 3, "float32", "quick"), ValueError, "policy must be one of"),
+    ],
+)
+def test_bad_arguments_name_the_cause(arguments, error, cause):
+    with pytest.raises(error, match=cause):
+        fmm.plan(*arguments)

@@ -1,0 +1,202 @@
+"""Each preset's promise, on both engines."""
+
+import ctypes
+import ctypes.util
+
+import numpy as np
+import pytest
+
+import fmm_backends as fmm
+from fmm_backends.core import guard
+from fmm_backends.core.policy import PRESETS
+from fmm_backends.experiments import stress
+from fmm_backends.experiments.families import Family
+from fmm_backends.experiments.stress import error_over_promise
+from fmm_backends.host import GRAM
+from tests.support import errors, gaussian, routed
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+@pytest.fixture(params=["native", "portable"])
+def engine(request):
+    return request.param
+
+
+def paper_distribution(number, size):
+    a, b = np.random.default_rng(number).random((2, size, size), np.float32)
+    half = size // 2
+    if number == 2:
+        a[:, half:] /= size**2
+        b[:half] /= size**2
+    if number == 3:
+        a[:half, half:] *= size**2
+        b[:, :half] /= size**2
+    return a, b
+
+
+@pytest.mark.parametrize("preset", PRESETS)
+@pytest.mark.parametrize("value", [np.inf, -np.inf, np.nan])
+@pytest.mark.parametrize("side", [0, 1])
+def test_non_finite_values_land_where_the_classical_product_puts_them(engine, preset, value, side):
+    operands = np.ones((2, 16, 16))
+    operands[side, 3, 5] = value
+    with np.errstate(invalid="ignore"):
+        c, record = routed(*operands, preset, levels=2, engine=engine)
+    expected = np.full((16, 16), 16.0)
+    expected[(3, slice(None)) if side == 0 else (slice(None), 5)] = value
+    assert np.array_equal(c, expected, equal_nan=True)
+    assert (record.engine, record.reason) == ("framework", guard.NOT_FINITE)
+
+
+@pytest.mark.parametrize("preset", PRESETS)
+def test_block_sums_do_not_overflow(engine, preset):
+    a, b = (np.full((16, 16), 2.0**power, np.float32) for power in (127, -10))
+    c, record = routed(a, b, preset, levels=2, engine=engine)
+    assert (c == 2.0**121).all()
+    assert (record.engine, record.reason) == ("framework", guard.OVERFLOW)
+
+
+@pytest.mark.parametrize("preset", ["accurate", "balanced"])
+@pytest.mark.parametrize(("dtype", "power"), [("float32", 100), ("float64", 900)])
+def test_scaling_brings_extreme_magnitudes_into_range(engine, preset, dtype, power):
+    a, b = gaussian(32, 512, dtype=dtype), gaussian(512, 48, dtype=dtype)
+    c, record = routed(np.ldexp(a, power), np.ldexp(b, -power), preset, levels=1, engine=engine)
+    assert (record.levels, record.scaling) == (1, "outside")
+    assert error_over_promise(a, b, c) <= 1
+
+
+@pytest.mark.parametrize("size", [16, 512])
+def test_small_entries_survive(engine, size):
+    b = np.kron([[1, 1e-9], [1e-9, 1e-18]], np.ones((size // 2, size // 2)))
+    c, record = routed(np.eye(size), b, "accurate", levels=1, engine=engine)
+    assert np.array_equal(c, b)
+    assert (record.levels, record.reason) == (0, guard.AT_RISK)
+
+
+@pytest.mark.parametrize("preset", ["accurate", "balanced"])
+def test_rows_do_not_leak_into_each_other(engine, preset):
+    a, b = gaussian(64, 512), gaussian(512, 48)
+    a[:32] *= 2**20
+    c, record = routed(a, b, preset, levels=2, engine=engine)
+    assert (record.engine, record.levels, record.scaling) == (engine, 2, "outside")
+    assert error_over_promise(a, b, c) <= 1
+    assert error_over_promise(a, b, routed(a, b, "fast", levels=2, engine=engine)[0]) > 100
+
+
+@pytest.mark.parametrize("preset", ["accurate", "balanced"])
+def test_padding_gives_exact_zeros(engine, preset):
+    a, b = gaussian(64, 512), gaussian(512, 48)
+    a[40:], b[:, 7] = 0, 0
+    c, record = routed(a, b, preset, levels=2, engine=engine)
+    assert (record.engine, record.levels) == (engine, 2)
+    zeros = np.concatenate([c[40:].ravel(), c[:, 7]])
+    assert not zeros.any()
+    assert not np.signbit(zeros).any()
+    assert error_over_promise(a, b, c) <= 1
+
+
+@pytest.mark.parametrize("preset", PRESETS)
+def test_gram_matrices_are_left_to_the_symmetric_routine(engine, preset):
+    a = gaussian(64, 512)
+    c, record = routed(a, a.T, preset, levels=1, engine=engine)
+    assert np.array_equal(c, c.T)
+    assert (record.engine, record.reason) == ("framework", GRAM)
+
+
+@pytest.mark.parametrize(("number", "scaling"), [(1, "none"), (2, "repeated"), (3, "outside")])
+@pytest.mark.parametrize("preset", ["accurate", "balanced"])
+def test_the_papers_distributions_stay_on_the_fast_path(engine, preset, number, scaling):
+    a, b = paper_distribution(number, 768)
+    c, record = routed(a, b, preset, levels=1, engine=engine)
+    assert (record.engine, record.levels) == (engine, 1)
+    assert record.scaling == scaling
+    assert error_over_promise(a, b, c) <= 1
+
+
+def test_one_bad_entry_costs_one_line_and_not_the_product(engine):
+    a, b = gaussian(256, 1024), gaussian(1024, 192)
+    a[17, ::2], b[1::2, 101] = 0, 0
+    c, record = routed(a, b, "accurate", levels=2, engine=engine)
+    assert (record.levels, record.reason) == (2, guard.REPAIRED)
+    assert c[17, 101] == 0
+    assert error_over_promise(a, b, c) <= 1
+
+
+def test_the_depth_is_lowered_before_it_is_given_up(engine):
+    a, b = gaussian(48, 256), gaussian(256, 64)
+    c, record = routed(a, b, "accurate", levels=4, engine=engine)
+    assert 0 < record.levels < 4
+    assert guard.LOWERED in record.reason
+    assert error_over_promise(a, b, c) <= 1
+
+
+def test_the_papers_last_example_is_declined(engine):
+    sizes = np.kron([[1, 1e-7], [1e-7, 1]], np.ones((256, 256))).astype(np.float32)
+    a, b = sizes * gaussian(512, 512), sizes * gaussian(512, 512, seed=1)
+    c, record = routed(a, b, "accurate", levels=1, engine=engine)
+    assert (record.levels, record.reason) == (0, guard.AT_RISK)
+    assert error_over_promise(a, b, c) <= 1
+    with pytest.raises(fmm.FallbackError, match="at risk"):
+        routed(a, b, "accurate", levels=1, engine=engine, strict=True)
+
+
+def test_generated_families_keep_the_promise_with_a_margin(engine):
+    findings = [found for seed in range(40) for found in stress.probe(Family(seed), engine)]
+    assert len(findings) > 60
+    assert max(findings).ratio < 0.5
+
+
+def test_each_matrix_of_a_batch_is_scaled_by_itself(engine):
+    a, b = gaussian(3, 32, 512), gaussian(3, 512, 40)
+    a[1, ::2] *= 2**20
+    c, record = routed(a, b, "accurate", levels=1, engine=engine)
+    assert (record.levels, record.batch) == (1, 3)
+    assert max(map(error_over_promise, a, b, c)) <= 1
+
+
+@pytest.mark.parametrize("preset", PRESETS)
+@pytest.mark.parametrize("scaling", ["auto", "none", "inside", "repeated", fmm.Scaling(exact=True)])
+def test_error_bound_holds_for_each_entry(engine, preset, scaling):
+    a, b = (
+        gaussian(40, 512) * np.float32(1.1) ** np.arange(40, dtype="f")[:, None],
+        gaussian(512, 30),
+    )
+    policy = fmm.Policy(preset, levels=1, engine=engine, scaling=scaling)
+    c, record = routed(a, b, preset, levels=1, engine=engine, scaling=scaling)
+    assert record.levels == 1 or (preset == "accurate" and scaling in ("none", "inside"))
+    assert record.levels == 0 or scaling == "auto" or record.scaling == str(scaling)
+    assert (errors(a, b, c) <= fmm.error_bound(a, b, policy)).all()
+
+
+def test_the_promises_tighten_from_fast_to_accurate():
+    a, b = gaussian(40, 512), gaussian(512, 30)
+    a[1:] *= 2**-20
+    fast, balanced, accurate = (
+        fmm.error_bound(a, b, fmm.Policy(name, levels=1))[1, 0] for name in PRESETS[::-1]
+    )
+    assert fast > 1e5 * balanced > 1e5 * accurate
+
+
+def test_verify_records_the_difference_and_both_times(engine):
+    a, b = gaussian(64, 96), gaussian(96, 80)
+    c, record = routed(a, b, levels=2, engine=engine, verify=True)
+    assert record.difference == pytest.approx(np.abs(c - a @ b).max() / np.abs(a @ b).max())
+    assert record.difference > 0
+    assert min(record.seconds, record.stock_seconds) > 0
+
+
+def test_the_floating_point_environment_is_left_as_it_was():
+    libm, everything = ctypes.CDLL(ctypes.util.find_library("m")), 0x3F
+    a, b, c = (
+        np.full((300, 300), 1e30, "f"),
+        np.full((300, 300), 1e30, "f"),
+        np.empty((300, 300), "f"),
+    )
+    method = fmm.plan(300, 300, 300, "float32", fmm.Policy(levels=1)).methods[0]
+    libm.feclearexcept(everything)
+    before = libm.fetestexcept(everything), libm.fegetround()
+    fmm.native.multiply(method, a, b, c, 2)
+    after = libm.fetestexcept(everything), libm.fegetround()
+    assert not np.isfinite(c).any()  # so flags were raised inside
+    assert after == before
