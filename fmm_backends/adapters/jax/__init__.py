@@ -46,7 +46,7 @@ def follow(scope: Scope) -> Iterator[None]:
     if _state.startswith("not"):
         yield
         return
-    with carrier.following(scope) as tag, audience.listening(tag, scope):
+    with carrier.following(scope) as tag, audience.following(tag, scope):
         yield
 
 

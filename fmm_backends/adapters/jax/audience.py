@@ -40,23 +40,30 @@ _unseen: dict[str, dict[str, int]] = {}
 
 @contextmanager
 def listening(tag: str, scope: Scope) -> Iterator[None]:
-    """Sends the products that are dispatched meanwhile under `tag` to the reports of `scope`."""
+    """Sends the products that run meanwhile under `tag` to the reports of `scope`."""
+    _open[key := object()] = _Listener(tag, scope.reports)
+    try:
+        yield
+    finally:
+        del _open[key]
+
+
+@contextmanager
+def following(tag: str, scope: Scope) -> Iterator[None]:
+    """`listening`, for all the products that this thread dispatches meanwhile."""
     if tag == carrier.OFF:
         yield
         return
     if _open:
         pending.wait()  # for the products of enclosing scopes
     _recall_unseen(tag, scope)
-    _open[key := object()] = _Listener(tag, scope.reports)
-    try:
-        yield
-    finally:
+    if scope.reports and is_tracing():
+        _traced[tag] = scope.reports[-1]
+    with listening(tag, scope):
         try:
-            pending.wait()
+            yield
         finally:
-            del _open[key]
-        if tag.startswith(carrier.SCOPE) and scope.reports and is_tracing():
-            _traced[tag] = scope.reports[-1]
+            pending.wait()
 
 
 def set_default(tag: str, scope: Scope) -> None:
@@ -101,8 +108,7 @@ def remember_unseen(tag: str, scope: Scope, problem: Problem, route: str) -> Non
 
 
 def _recall_unseen(tag: str, scope: Scope) -> None:
-    # Eager explicit calls keep a ledger, and count every time.
-    if not tag.startswith(carrier.CALL) and (products := list(_unseen.get(tag, ()))):
+    if products := list(_unseen.get(tag, ())):
         more = ", and smaller ones" * (len(products) > _LISTED)
         scope.note(f"{_EARLIER}{', '.join(products[:_LISTED])}{more}.")
 

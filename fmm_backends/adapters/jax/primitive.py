@@ -35,8 +35,8 @@ def matmul(a: jax.Array, b: jax.Array, scope: Scope) -> jax.Array:
     try:
         with audience.listening(tag, scope):
             c: jax.Array = _matmul(a, b, tag, ledger)
-        if scope.policy and scope.policy.strict:
-            c.block_until_ready()
+            if not ledger.products:  # then the host call has it, and records it as it runs
+                c.block_until_ready()
     except (jax.errors.JaxRuntimeError, ValueError) as error:  # JAX raises either
         _, found, message = str(error).rpartition(f"{routing.FallbackError.__name__}: ")
         if found:

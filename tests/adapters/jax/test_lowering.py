@@ -35,7 +35,7 @@ ENGINES = [pytest.param("native", marks=needs_native), "portable"]
     ],
 )
 def test_axes_in_any_position(engine, a_shape, b_shape, summed, batch, shape):
-    a, b = whole_numbers(a_shape, b_shape)
+    a, b = whole_numbers(a_shape, b_shape, dtype="int32" if engine == "portable" else "float32")
     with fmm.enable(fmm.Policy("fast", levels=1, engine=engine)) as report:
         c = lax.dot_general(a, b, (summed, batch))
     assert np.array_equal(c, lax.dot_general(a, b, (summed, batch)))

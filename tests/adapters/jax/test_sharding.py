@@ -115,6 +115,16 @@ def test_shard_map_over_part_of_the_mesh(devices, axis_type, calls):
     assert (fast_calls(report), len(report.products)) == (calls, 1)
 
 
+def test_a_scope_inside_shard_map(devices):
+    mesh, a, b = placed(devices, AxisType.Auto, P("x"), P())
+    scoped = fmm.enable(FAST)(jnp.matmul)
+    mapped = jax.shard_map(scoped, mesh=mesh, in_specs=(P("x"), P()), out_specs=P("x"))
+    with fmm.enable() as report:
+        results = [mapped(a, b), jax.jit(mapped)(a, b)]
+    assert all(np.array_equal(c, a @ b) for c in results)
+    assert fast_calls(report) == 2 * 4
+
+
 def test_a_scope_waits_for_every_device(devices):
     mesh, a, b = placed(devices, AxisType.Auto, P("x"), P())
     mapped = jax.shard_map(slow_product, mesh=mesh, in_specs=(P("x"), P()), out_specs=P("x"))
