@@ -1,0 +1,137 @@
+"""Brings Dask operands into the form that the graph takes, and records what was planned."""
+
+import math
+from dataclasses import replace
+
+import dask.array as da
+import numpy as np
+from dask.array.utils import meta_from_array
+
+from fmm_backends import host, routing
+from fmm_backends.adapters.dask import graph, resources, strategy
+from fmm_backends.adapters.dask.strategy import Chunks, Strategy
+from fmm_backends.core.dtypes import DTYPES, Array, name_of
+from fmm_backends.core.plan import Problem
+from fmm_backends.core.policy import Policy
+from fmm_backends.core.report import Route
+from fmm_backends.core.scope import OFF, Scope, entered
+
+AS_PLANNED = (
+    "Dask products are shown as planned when their graphs were built. The data checks run later, "
+    "in tasks, and may lower the depth or fall back unseen."
+)
+UNVERIFIED = "verify=True does not apply to Dask products."
+
+# Sums of chunks need more room than these have. The result is narrowed once, at the end.
+_WIDER = {"float16": "float32", "bfloat16": "float32", "bool": "int32"}
+
+
+def matmul(a: Array, b: Array, scope: Scope) -> Array:
+    """The lazy product, with `numpy.matmul` semantics and the chunks that Dask would give it."""
+    with entered(OFF):
+        x, y = a[None, :] if a.ndim == 1 else a, b[:, None] if b.ndim == 1 else b
+        x, y = (z[(None,) * (max(x.ndim, y.ndim) - z.ndim)] for z in (x, y))
+        dtype = np.result_type(a.dtype, b.dtype)
+        problem = _problem(x, y, name_of(dtype))
+        reason = _obstacle(x, y, problem)
+        if not reason:
+            x, y = _aligned(x, y)
+            chosen = _strategy(problem, (*x.chunks[-2:], y.chunks[-1]), scope)
+            if chosen.plan.engine != "framework":
+                _record(problem, chosen, scope)
+                c = _multiply(chosen, x, y).astype(dtype)
+                c = c[..., 0, :] if a.ndim == 1 else c
+                return c[..., 0] if b.ndim == 1 else c
+            reason = chosen.reason
+        routing.decline(problem, scope, reason)
+        return da.matmul(a, b).astype(dtype)  # Dask widens small integers as it adds chunks
+
+
+def _problem(a: Array, b: Array, dtype: str) -> Problem:
+    """Unknown lengths count as zero."""
+    x, y = ([0 if math.isnan(length) else length for length in z.shape] for z in (a, b))
+    batch = math.prod(i if j == 1 else j for i, j in zip(x[:-2], y[:-2], strict=True))
+    return Problem(x[-2], x[-1], y[-1], dtype, batch=batch)
+
+
+def _obstacle(a: Array, b: Array, problem: Problem) -> str:
+    if not {type(meta) for meta in map(meta_from_array, (a, b))} <= {np.ndarray, np.memmap}:
+        return "the chunks are not plain NumPy arrays"
+    if math.isnan(a.size + b.size):
+        return "the chunk sizes are unknown"
+    if a.size == 0 or b.size == 0:
+        return "an operand is empty"
+    if problem.dtype not in DTYPES:
+        return f"dtype {problem.dtype} is not supported"
+    is_gram = problem.m > 1 and (_is_transpose(a, b) or _is_transpose(b, a))
+    return host.GRAM if is_gram and DTYPES[problem.dtype].kind != "integer" else ""
+
+
+def _is_transpose(a: Array, b: Array) -> bool:
+    """Dask names an array after the way in which it was made."""
+    last = a.ndim - 1
+    return b.name in (a.transpose(*range(last - 1), last, last - 1).name, a.swapaxes(-1, -2).name)
+
+
+def _aligned(a: Array, b: Array) -> tuple[Array, Array]:
+    """The operands with no empty chunk, and the finer of their cuts along each shared axis.
+
+    Dask's own way, to cut wherever either does, leaves slivers that are too thin to gain.
+    """
+    x, y = ([tuple(filter(None, sizes)) for sizes in z.chunks] for z in (a, b))
+    for i, j in [*((axis, axis) for axis in range(a.ndim - 2)), (-1, -2)]:
+        if a.shape[i] == b.shape[j]:
+            x[i] = y[j] = min(x[i], y[j], key=max)
+    return a.rechunk(tuple(x)), b.rechunk(tuple(y))
+
+
+def _strategy(problem: Problem, chunks: Chunks, scope: Scope) -> Strategy:
+    assert scope.policy is not None
+    policy, cluster = replace(scope.policy, verify=False), resources.cluster()
+    chosen = strategy.choose(problem, chunks, policy, cluster)
+    if problem.dtype not in _WIDER or chosen.plan.engine == "framework":
+        return chosen
+    # What had to be beaten was NumPy's product in the narrow dtype, so the engine is settled.
+    policy = replace(policy, engine=chosen.plan.engine)
+    return strategy.choose(problem._replace(dtype=_WIDER[problem.dtype]), chunks, policy, cluster)
+
+
+def _multiply(chosen: Strategy, a: Array, b: Array) -> Array:
+    rows, inner, columns = chosen.chunks
+    dtype = DTYPES[chosen.plan.problem.dtype].name
+    x, y = _cut(a.astype(dtype), rows, inner), _cut(b.astype(dtype), inner, columns)
+    if chosen.surveyed:  # one pair of matrices, perhaps under batch axes of length one
+        c = graph.build(chosen, x[(0,) * (a.ndim - 2)], y[(0,) * (a.ndim - 2)])
+        c = c[(None,) * (a.ndim - 2)]
+    else:
+        c = graph.build(chosen, x, y)
+    c = c[..., : a.shape[-2], : b.shape[-1]]
+    return c.rechunk((*c.chunks[:-2], a.chunks[-2], b.chunks[-1]))
+
+
+def _cut(x: Array, rows: tuple[int, ...], columns: tuple[int, ...]) -> Array:
+    """`x` in these chunks, padded with zeros to fill them."""
+    for axis, sizes in ((-2, rows), (-1, columns)):
+        if missing := sum(sizes) - x.shape[axis]:
+            chunks = list(x.chunks)
+            chunks[axis] = (missing,)
+            zeros = da.zeros(tuple(map(sum, chunks)), dtype=x.dtype, chunks=tuple(chunks))
+            x = da.concatenate([x, zeros], axis=axis)  # type: ignore[no-untyped-call]
+    return x.rechunk((*x.chunks[:-2], rows, columns))
+
+
+def _record(problem: Problem, chosen: Strategy, scope: Scope) -> None:
+    assert scope.policy is not None
+    plan, shape = chosen.plan, (problem.m, problem.k, problem.n)
+    scaling = _scaling(scope.policy)
+    scope.record(
+        Route(shape, problem.dtype, plan.engine, plan.levels, scaling, chosen.reason, problem.batch)
+    )
+    scope.note(AS_PLANNED)
+    if scope.policy.verify:
+        scope.note(UNVERIFIED)
+
+
+def _scaling(policy: Policy) -> str:
+    is_open = policy.scaling == "auto" and policy.accuracy != "fast"
+    return str(policy.named_scaling or ("auto" if is_open else "none"))

@@ -1,0 +1,98 @@
+"""What workers do to chunks. None stands for a chunk of the branch that the verdict ruled out."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from fmm_backends import routing
+from fmm_backends.adapters.dask import resources
+from fmm_backends.adapters.dask.survey import Place
+from fmm_backends.core.brent import Exact
+from fmm_backends.core.dtypes import Array, name_of
+from fmm_backends.core.guard import Verdict
+from fmm_backends.core.plan import Problem
+from fmm_backends.core.policy import Policy
+from fmm_backends.core.scope import OFF, Scope, entered
+
+
+def multiply(policy: Policy | None, threads: int, a: Array, b: Array) -> Array:
+    """The product of two chunks, planned and checked here; with no policy, NumPy's."""
+    if a is None or b is None:
+        return None
+    c = _routed(policy, threads, a, b) if policy and a.size and b.size else None
+    with entered(OFF):
+        return np.matmul(a, b) if c is None else c
+
+
+def _routed(policy: Policy, threads: int, a: Array, b: Array) -> Array:
+    batch = np.broadcast_shapes(a.shape[:-2], b.shape[:-2])
+    c = np.empty((*batch, a.shape[-2], b.shape[-1]), a.dtype)
+    a, b = (np.broadcast_to(np.require(x, c.dtype, "A"), (*batch, *x.shape[-2:])) for x in (a, b))
+    a, b, out = routing.fold_batch(a, b, c)
+    *stack, m, k = a.shape
+    problem = Problem(m, k, b.shape[-1], name_of(c.dtype), batch=math.prod(stack))
+    plan = routing.plan_for(problem._replace(threads=resources.allowance(threads)), policy)
+    # Not `choose`: a ragged edge that is too thin to gain is no reason for `strict` to raise.
+    ran = plan.engine != "framework" and routing.run_on_host(plan, Scope(policy), a, b, out)
+    return c if ran else None
+
+
+def multiply_below(
+    engine: str, path: Sequence[int], threads: int, verdict: Verdict, a: Array, b: Array
+) -> Array:
+    """A product of chunks that the verdict has cleared, by its subtree at the end of `path`."""
+    if verdict.method is None:
+        return None
+    tree = verdict.method.tree
+    for child in path:
+        tree = tree.children[child]
+    return multiply(Policy("fast", tree=tree, engine=engine), threads, a, b)
+
+
+def combine(weights: Sequence[Exact], *chunks: Array) -> Array:
+    """Σ weight·chunk, from left to right, in one new array. Integers wrap around."""
+    if chunks[0] is None:
+        return None
+    total, out = _times(weights[0], chunks[0]), np.empty_like(chunks[0], subok=False)
+    for weight, chunk in zip(weights[1:], chunks[1:], strict=True):
+        if weight > 0:
+            total = np.add(total, _times(weight, chunk), out=out)
+        else:
+            total = np.subtract(total, _times(-weight, chunk), out=out)
+    return total
+
+
+def _times(weight: Exact, chunk: Array) -> Array:
+    if weight == 1:
+        return chunk
+    factor = int(weight) if weight.denominator == 1 else float(weight)
+    return chunk * np.array(factor).astype(chunk.dtype)
+
+
+def if_cleared(place: Place, verdict: Verdict, chunk: Array) -> Array:
+    """The chunk of A′ or B′."""
+    if verdict.method is None:
+        return None
+    if verdict.factors is None:
+        return chunk
+    outer, inner = verdict.factors.for_b() if place.side else verdict.factors.for_a()
+    with np.errstate(under="ignore"):
+        x = (chunk.mT if place.side else chunk) * outer[place.lines, None] * inner[place.inner]
+    return x.mT if place.side else x
+
+
+def if_refused(verdict: Verdict, chunk: Array) -> Array:
+    """The chunk for the classical block formula."""
+    return chunk if verdict.method is None else None
+
+
+def finish(rows: slice, columns: slice, verdict: Verdict, cleared: Array, refused: Array) -> Array:
+    """The chunk of C from the branch that ran, with the scaling undone."""
+    if verdict.method is None:
+        return refused
+    if (factors := verdict.factors) is None:
+        return cleared
+    with np.errstate(under="ignore"):
+        unscaling = factors.rows[rows, None] * factors.columns[columns]
+        return cleared * unscaling + 0.0  # + 0.0 turns −0 into 0
