@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import sys
 from collections.abc import AsyncGenerator, Callable, Generator
 from contextlib import AbstractContextManager, ExitStack
 from contextvars import ContextVar
@@ -19,12 +20,25 @@ Yielded = TypeVar("Yielded", Report, None)
 _entries: ContextVar[tuple[tuple[object, ExitStack], ...]] = ContextVar("entries", default=())
 
 
+def _untraced(function: Function) -> Function:
+    """Keeps torch.compile out of the scope machinery, which it would compile frame by frame."""
+
+    @functools.wraps(function)
+    def call(*args: Any) -> Any:
+        if hasattr(sys.modules.get("torch._dynamo"), "disable"):
+            return sys.modules["torch"].compiler.disable(function)(*args)
+        return function(*args)
+
+    return cast(Function, call)
+
+
 class Switch(Generic[Yielded]):
     """A reusable context manager and decorator. Each entry opens a scope of its own."""
 
     def __init__(self, policy: Policy | None) -> None:
         self._policy = policy
 
+    @_untraced
     def __enter__(self) -> Yielded:
         report = Report() if self._policy else None
         scope = Scope(self._policy, active().reports + ((report,) if report else ()))
@@ -34,6 +48,7 @@ class Switch(Generic[Yielded]):
             _entries.set((*_entries.get(), (self, stack.pop_all())))
         return cast(Yielded, report)
 
+    @_untraced
     def __exit__(self, *exception: object) -> None:
         # A suspended generator may hold a scope open inside this one. It ends here too, or
         # leaving it later would bring this one back.
@@ -80,6 +95,7 @@ def set_policy(policy: Policy | str | None) -> None:
     set_default(Scope(None if policy is None else as_policy(policy), default[0].reports))
 
 
+@_untraced
 def set_default(scope: Scope) -> None:
     """Makes `scope` the one in force wherever no other is."""
     default[0] = scope

@@ -3,6 +3,7 @@
 import numpy as np
 
 import fmm_backends as fmm
+from fmm_backends.core.dtypes import DTYPES
 from fmm_backends.experiments import reference
 
 
@@ -23,3 +24,33 @@ def gaussian(*shape, dtype="float32", seed=0):
 def errors(a, b, c):
     """|c − a·b| for each entry, against a reference of about 100 bits."""
     return reference.product(a, b).error(c)
+
+
+def random_case(seed, dtypes=None):
+    """Operands of any shape, batch, layout, alignment and byte order, and a policy with a tree.
+
+    Entries are small integers, so that every correct route gives the same bits.
+    """
+    rng = np.random.default_rng(seed)
+    dtype = np.dtype(rng.choice(dtypes or [name for name in DTYPES if name != "bfloat16"]))
+    m, k, n = rng.choice([0, 1, 2, 3, 7, 17, 33, 50, 130], 3, p=[0.02, 0.07, *[0.13] * 7])
+    batch = rng.integers(1, 4, rng.choice([0, 0, 1, 2]))
+
+    def operand(*core):
+        shape = (*np.where(rng.random(len(batch)) < 0.7, batch, 1), *core)
+        steps = rng.choice([1, 1, 1, -1, 2], len(shape))
+        order = rng.permutation(len(shape))
+        stored = dtype.newbyteorder() if rng.random() < 0.15 else dtype
+        full = (np.array(shape) * abs(steps))[order]
+        memory = np.zeros(full.prod() * dtype.itemsize + 1, np.uint8)
+        x = (memory[1:] if rng.random() < 0.15 else memory[:-1]).view(stored).reshape(full)
+        x = x.transpose(np.argsort(order))[tuple(slice(None, None, step) for step in steps)]
+        real, imag = rng.integers(-3, 4, (2, *shape))
+        x[...] = real + 1j * imag if dtype.kind == "c" else real
+        x.flags.writeable = False
+        return x
+
+    usable = [x for x in fmm.rules().values() if x.is_integral]
+    tree = fmm.Tree.uniform([usable[i] for i in rng.integers(len(usable), size=rng.integers(3))])
+    policy = fmm.Policy(str(rng.choice(["fast", "fast", "balanced", "accurate"])), tree=tree)
+    return operand(m, k), operand(k, n), policy

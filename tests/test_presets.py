@@ -11,6 +11,7 @@ from fmm_backends.core import guard
 from fmm_backends.core.policy import PRESETS
 from fmm_backends.experiments import stress
 from fmm_backends.experiments.families import Family
+from fmm_backends.experiments.scaled import sample
 from fmm_backends.experiments.stress import error_over_promise
 from fmm_backends.host import GRAM
 from tests.support import errors, gaussian, routed
@@ -21,18 +22,6 @@ pytestmark = pytest.mark.filterwarnings("error")
 @pytest.fixture(params=["native", "portable"])
 def engine(request):
     return request.param
-
-
-def paper_distribution(number, size):
-    a, b = np.random.default_rng(number).random((2, size, size), np.float32)
-    half = size // 2
-    if number == 2:
-        a[:, half:] /= size**2
-        b[:half] /= size**2
-    if number == 3:
-        a[:half, half:] *= size**2
-        b[:, :half] /= size**2
-    return a, b
 
 
 @pytest.mark.parametrize("preset", PRESETS)
@@ -107,7 +96,7 @@ def test_gram_matrices_are_left_to_the_symmetric_routine(engine, preset):
 @pytest.mark.parametrize(("number", "scaling"), [(1, "none"), (2, "repeated"), (3, "outside")])
 @pytest.mark.parametrize("preset", ["accurate", "balanced"])
 def test_the_papers_distributions_stay_on_the_fast_path(engine, preset, number, scaling):
-    a, b = paper_distribution(number, 768)
+    a, b = (x.astype(np.float32) for x in sample(number, 768, np.random.default_rng(number)))
     c, record = routed(a, b, preset, levels=1, engine=engine)
     assert (record.engine, record.levels) == (engine, 1)
     assert record.scaling == scaling

@@ -135,7 +135,7 @@ def _largest_sum(tree: Tree, power: int) -> float:
             cuts.add((m, n))
             splits = [float(node.grid[1] // (k * x.grid[1])) for x in node.children]
             below = profiles[:, [column[x] for x in node.children]] * splits
-            sums.append(np.dot(below, weights(node.rule, power).T).ravel())
+            sums.append(below.dot(weights(node.rule, power).T).ravel())
         if len(cuts) > 1:  # blocks do not line up, and padding moves them: let the worst coincide
             profiles = np.array([[x.max() for x in sums]])
         else:

@@ -79,7 +79,7 @@ def check(u: Table, v: Table, w: Table, shape: Shape) -> None:
     for entry, row in enumerate(iu):
         i, p = divmod(entry, k)
         used = np.flatnonzero(row)
-        residual = np.dot(iv[:, used] * row[used], iw[:, used].T)  # dot, since `@` may be routed
+        residual = (iv[:, used] * row[used]).dot(iw[:, used].T)  # a scope never routes this method
         residual[p * n + np.arange(n), i * n + np.arange(n)] -= one
         if wrong := int(np.count_nonzero(residual)):
             failures += wrong

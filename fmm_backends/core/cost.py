@@ -45,7 +45,7 @@ def default_rates(vector_bytes: int, amd: bool, half_units: bool) -> dict[str, f
     - `stock.<framework>.<dtype or kind>`: a framework's, on large products;
     - `read`, `pack`, `write`, `scan`: bytes per second of operand blocks summed, of panels filled,
       of blocks of C updated, and of operands checked;
-    - `step`, `call`, `checks`: seconds for a leaf's piece, a product, and the `accurate` guard;
+    - `step`, `call`, `checks`: how many empty steps, products and guards would fit in a second;
     - `portable.<framework>.<device>`: from what size one level pays there. No default.
     """
     single = 2.0e9 * vector_bytes
@@ -58,9 +58,9 @@ def default_rates(vector_bytes: int, amd: bool, half_units: bool) -> dict[str, f
         "pack": 8e9,
         "write": 20e9,
         "scan": 9e9,
-        "step": 4e-6,
-        "call": 1.5e-4,
-        "checks": 1e-3,
+        "step": 250e3,
+        "call": 6e3,
+        "checks": 1e3,
         "stock.numpy.integer": 1e9,
         "stock.numpy.float16": 0.3e9,
         "stock.torch.integer": 6e9,
@@ -84,16 +84,21 @@ class Timing:
         self._dtype = DTYPES[problem.dtype]
         self._threads = problem.threads or 1
 
+    @property
+    def stock_rate(self) -> float:
+        """The framework's rate for this dtype, or else for its kind; NumPy's for other libraries."""
+        whose, which = (self._problem.framework, "numpy"), (self._dtype.name, self._dtype.kind)
+        keys = (f"stock.{who}.{what}" for who in whose for what in which)
+        return next(self._rates[key] for key in keys if key in self._rates)
+
     @cached_property
     def stock(self) -> float:
         """Seconds for the framework's own product of one pair of matrices."""
         (m, k, n, name, framework), rates = self._problem[:5], self._rates
-        keys = (f"stock.{who}.{what}" for who in (framework, "numpy") for what in (name, "integer"))
-        rate = next(rates[key] for key in keys if key in rates)
         flops = 2 * m * k * n * (4 if self._dtype.kind == "complex" else 1)
         serial = framework == "numpy" and (self._dtype.kind == "integer" or name == "float16")
         traffic = self._dtype.itemsize * (m * k + k * n + m * n) / rates["read"]
-        return (flops / rate + traffic) / (1 if serial else self._threads)
+        return (flops / self.stock_rate + traffic) / (1 if serial else self._threads)
 
     @property
     def why_not(self) -> str:
@@ -101,7 +106,7 @@ class Timing:
         if self._engine == "portable":
             return "" if self._portable_levels else "the portable engine would not be faster"
         m, k, n = self._problem[:3]
-        return "too small to gain" if self.stock < 4 * self._rates["call"] or 1 in (m, k, n) else ""
+        return "too small to gain" if self.stock < 4 / self._rates["call"] or 1 in (m, k, n) else ""
 
     @property
     def _portable_levels(self) -> int:
@@ -119,8 +124,12 @@ class Timing:
 
     def seconds(self, method: Method) -> float:
         """The native engine's time for one pair of matrices."""
-        counts = np.array([[*method.tree.grid, *size(method.tree)]], dtype=float)
-        return float(self._seconds(counts, method.products)[0])
+        return sum(self.costs(method).values())
+
+    def costs(self, method: Method) -> dict[str, float]:
+        """That time, split by the rate that governs each part."""
+        counts = np.array([*method.tree.grid, *size(method.tree)], dtype=float)
+        return {name: float(x) for name, x in self._costs(counts, method.products).items()}
 
     def ranked(self) -> Iterator[Method]:
         """Methods from the fastest to the slowest. The classical one is among them."""
@@ -132,44 +141,38 @@ class Timing:
             yield classical
             return
         stacks, counts, handicap = _candidates(self._dtype.kind == "integer")
-        times, plain = self._seconds(counts, products) * handicap, self.seconds(classical)
+        times = sum(self._costs(counts, products).values()) * handicap
+        plain = self.seconds(classical)
         for index in np.argsort(times, kind="stable"):
             if times[index] >= plain:
                 break
             yield Method(_tree(stacks[index]), products)
         yield classical
 
-    def _seconds(self, counts: Floats, products: int) -> Floats:
-        (m, k, n), machine, rates = self._problem[:3], self._machine, self._rates
+    def _costs(self, counts: Floats, products: int) -> dict[str, Floats]:
+        (m, k, n), machine, dtype = self._problem[:3], self._machine, self._dtype
         gm, gk, gn, leaves, a_terms, b_terms, c_terms = counts.T
-        working = DTYPES[self._dtype.working].itemsize
+        working = DTYPES[dtype.working].itemsize
         rows, lanes = machine.tile[0], machine.tile[1] // working
         depth = np.ceil(k / gk)
         height, width = np.ceil(m / gm / rows) * rows, np.ceil(n / gn / lanes) * lanes
         pieces = np.ceil(depth / machine.depth)
-        a_size, b_size = (
-            height * depth * np.ceil(width / _PANEL),
-            width * depth * np.ceil(height / _PANEL),
-        )
-        parts = 2 if products > 1 else 1
-        work = (
-            leaves * 2 * height * depth * width / rates[f"kernel.{self._dtype.working}"]
-            + (a_terms * a_size + b_terms * b_size) * self._dtype.itemsize / rates["read"]
-            + leaves * (a_size + b_size) * working / rates["pack"]
-            + c_terms * pieces * height * width * working * parts / rates["write"]
-        )
-        steps = leaves * pieces * rates["step"] * (1 + math.log2(self._threads))
-        is_fast = (leaves > 1) | (products == 3)
-        total: Floats = products * (work / self._threads + steps) + is_fast * self._checks
-        return total + rates["call"]
-
-    @property
-    def _checks(self) -> float:
-        (m, k, n), rates = self._problem[:3], self._rates
-        one_pass = (m + n) * k * self._dtype.itemsize / rates["scan"] / self._threads
-        if self._policy.accuracy == "fast" or self._dtype.kind == "integer":
-            return one_pass
-        return 2 * one_pass + rates["checks"]  # well-scaled data takes one pass, real data more
+        a_size = height * depth * np.ceil(width / _PANEL)
+        b_size = width * depth * np.ceil(height / _PANEL)
+        share, is_fast = products / self._threads, (leaves > 1) | (products == 3)
+        # Well-scaled data takes one pass under every preset, and real data a few more.
+        guarded = self._policy.accuracy != "fast" and dtype.kind != "integer"
+        amounts = {
+            f"kernel.{dtype.working}": share * leaves * 2 * height * depth * width,
+            "read": share * (a_terms * a_size + b_terms * b_size) * dtype.itemsize,
+            "pack": share * leaves * (a_size + b_size) * working,
+            "write": share * c_terms * pieces * height * width * working * min(products, 2),
+            "step": products * leaves * pieces * (1 + math.log2(self._threads)),
+            "scan": is_fast * (1 + guarded) * (m + n) * k * dtype.itemsize / self._threads,
+            "checks": is_fast * guarded,
+            "call": 1,
+        }
+        return {name: amount / self._rates[name] for name, amount in amounts.items()}
 
 
 @cache

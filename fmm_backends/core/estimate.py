@@ -119,22 +119,31 @@ def noise(pair: Scaled, method: Method, chain: int) -> Array:
     )
     a, b = _Sample(pair.a, k_leaf, 0.3), _Sample(pair.b, k_leaf, 0.7)
     full = min(_WINDOW, k_leaf) / _count(pair.a)  # the window sum of two constant unit lines
-    window_sum = a.alignment(b, full)
-    partial_sum = window_sum * max(1.0, chain / _WINDOW / math.sqrt(3))
+    usual, most = a.alignment(b, full)
+    partial_sum = usual * max(1.0, chain / _WINDOW / math.sqrt(3))
     typical = _TYPICAL * math.sqrt(k_leaf + others) * method.coherent_growth * partial_sum
-    repeated = a.repetition() * b.repetition() * window_sum / full
+    repeated = a.repetition() * b.repetition() * most / full
     biased = _REPEATED * run * method.coherent_growth / blocks * repeated
     return norms * xp.sqrt(isolated**2 + typical**2 + biased**2)
 
 
 class _Sample:
-    """A few evenly spread lines, at unit norm, as (..., block, window, line, entry)."""
+    """A few lines, at unit norm, as (..., block, window, line, entry).
+
+    Most are evenly spread. Two are the likeliest to be constant, up to sign or outright.
+    """
 
     def __init__(self, side: Side, k_leaf: int, phase: float) -> None:
-        count = side.planes[0].shape[-2]
-        lines = sorted({int((phase + i * _GOLDEN) % 1 * count) for i in range(_SAMPLED_LINES)})
-        norms = take(two_norm(side.lines), lines, axis=-1)
+        count, norms = side.planes[0].shape[-2], two_norm(side.lines)
         xp = self.xp = array_namespace(norms)
+        suspects = [
+            xp.argmax(xp.reshape(xp.abs(sums) / xp.where(norms > 0, norms, 1.0), (-1,))) % count
+            for sums in (side.lines.total, side.lines.signed)
+        ]
+        spread = [int((phase + i * _GOLDEN) % 1 * count) for i in range(_SAMPLED_LINES)]
+        lines = xp.asarray(spread, dtype=suspects[0].dtype, device=device(norms))
+        lines = xp.concat([lines, xp.stack(suspects)])
+        norms = take(norms, lines, axis=-1)
         parts = []
         for plane in side.planes:
             x = plane.take(lines)
@@ -145,14 +154,18 @@ class _Sample:
         self.windows = xp.moveaxis(windows, -4, -2)
         self.live = xp.sum(xp.astype(norms > 0, norms.dtype), axis=-1, keepdims=True)
 
-    def alignment(self, other: "_Sample", unknown: float) -> Array:
-        """How large a dot product over one window is, when any block may meet any other."""
+    def alignment(self, other: "_Sample", unknown: float) -> tuple[Array, Array]:
+        """The size of a dot product over one window, when any block may meet any other.
+
+        The first is for the usual pair of lines, and the second for the most aligned.
+        """
         xp, mine, theirs = self.xp, self.windows, self.xp.matrix_transpose(other.windows)
         sums = mine[..., :, None, :, :, :] @ theirs[..., None, :, :, :, :]
         power, pairs = xp.mean(sums * sums, axis=(-5, -4, -3)), self.live * other.live
         # A fourth-power mean over pairs of lines, so that an aligned minority counts.
         fourth = xp.sum(power * power, axis=(-2, -1))[..., None] / xp.where(pairs > 0, pairs, 1.0)
-        return xp.where(pairs > 0, fourth**0.25, unknown)
+        most = xp.sqrt(xp.max(power, axis=(-2, -1)))[..., None]
+        return xp.where(pairs > 0, fourth**0.25, unknown), xp.where(pairs > 0, most, unknown)
 
     def repetition(self) -> Array:
         """About the largest share of a line's entries that have one same magnitude, near enough.

@@ -46,7 +46,7 @@ class Plane(Protocol):
         with magnitudes cut off at 1 if `clip`. The signed sums of a clipped pass mean nothing.
         """
 
-    def take(self, lines: Sequence[int]) -> Array:
+    def take(self, lines: Array) -> Array:
         """A copy of a few lines."""
 
 
@@ -81,14 +81,16 @@ class ArrayPlane:
         )
         return by_line, by_inner
 
-    def take(self, lines: Sequence[int]) -> Array:
+    def take(self, lines: Array) -> Array:
         return take(self._array, lines, axis=-2)
 
 
-def take(x: Array, indices: Sequence[int], axis: int) -> Array:
-    """`xp.take` for indices that are plain integers."""
+def take(x: Array, indices: Sequence[int] | Array, axis: int) -> Array:
+    """`xp.take` along a negative axis, for indices that may be plain integers."""
     xp = array_namespace(x)
-    return xp.take(x, xp.asarray(indices, device=device(x)), axis=x.ndim + axis)
+    if isinstance(indices, Sequence):
+        indices = xp.asarray(indices, device=device(x))
+    return xp.take(x, indices, axis=x.ndim + axis)
 
 
 def moments_of(

@@ -42,7 +42,8 @@ class Record:
     """The products of one shape and dtype that took one route.
 
     Attributes:
-        shape: (m, k, n). Past 1024 records, further shapes are pooled under (0, 0, 0).
+        shape: (m, k, n). Past 1024 records, further shapes are pooled under (0, 0, 0),
+            and their `flops` are then good to 5%.
         batch: the number of such products in one call.
         engine: "native", "portable", or "framework" for a product that was left alone.
         difference: under `verify`, the largest max|ours − stock| / max|stock| of any call.
@@ -69,7 +70,7 @@ class Report:
     def __init__(self) -> None:
         self._lock = threading.RLock()
         self._calls: dict[Route, Tally] = {}
-        self._pooled_flops: dict[Route, int] = {}
+        self._pooled: dict[Route, dict[int, Tally]] = {}  # by a call's flops, rounded
         self._comparisons: dict[Route, Comparison] = {}
         self._notes: dict[str, None] = {}
 
@@ -77,21 +78,24 @@ class Report:
     def products(self) -> list[Record]:
         """One record per distinct case, in the order first seen."""
         with self._lock:
-            return [self._record(route, calls) for route, (calls,) in list(self._calls.items())]
+            own = [self._record(x, {x.flops: tally}) for x, tally in list(self._calls.items())]
+            return own + [self._record(*pool) for pool in list(self._pooled.items())]
 
-    def _record(self, route: Route, calls: int) -> Record:
-        record = Record(*route, calls, self._pooled_flops.get(route, calls * route.flops))
+    def _record(self, route: Route, tallies: dict[int, Tally]) -> Record:
+        calls = sum(count for (count,) in tallies.values())
+        record = Record(*route, calls, sum(flops * count for flops, (count,) in tallies.items()))
         comparison = self._comparisons.get(route)
         return replace(record, **comparison._asdict()) if comparison else record
 
-    def _add(self, route: Route, comparison: Comparison | None = None) -> Tally | None:
-        """Counts one call. Returns the route's own tally, unless the route had to be pooled."""
+    def _add(self, route: Route, comparison: Comparison | None = None) -> Tally:
+        """Counts one call, and returns the tally that counts such calls."""
         with self._lock:
-            pooled = route not in self._calls and len(self._calls) >= MAX_RECORDS
-            if pooled:
-                flops, route = route.flops, route._replace(shape=_OTHER_SHAPES, batch=1)
-                self._pooled_flops[route] = self._pooled_flops.get(route, 0) + flops
-            tally = self._calls.setdefault(route, [0])
+            if route in self._calls or len(self._calls) < MAX_RECORDS:
+                tally = self._calls.setdefault(route, [0])
+            else:
+                flops = int(float(f"{route.flops:.1e}"))  # two digits, which bounds the tallies
+                route = route._replace(shape=_OTHER_SHAPES, batch=1)
+                tally = self._pooled.setdefault(route, {}).setdefault(flops, [0])
             tally[0] += 1
             if comparison:
                 before = self._comparisons.get(route, Comparison(0.0, 0.0, 0.0))
@@ -100,7 +104,7 @@ class Report:
                     comparison.seconds + before.seconds,
                     comparison.stock_seconds + before.stock_seconds,
                 )
-            return None if pooled else tally
+            return tally
 
     def _note(self, text: str) -> None:
         """Adds a line under the table, once: something that the records cannot show."""

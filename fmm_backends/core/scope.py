@@ -1,7 +1,7 @@
 """The policy in force: that of the innermost scope of this thread or task, else the default."""
 
-from collections.abc import Hashable, Iterator
-from contextlib import contextmanager
+from collections.abc import Hashable
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 
@@ -27,11 +27,11 @@ class Scope:
         self, route: Route, comparison: Comparison | None = None, memo: Hashable = None
     ) -> None:
         """Counts one call in each report, and remembers its tallies under `memo`."""
-        tallies = [report._add(route, comparison) for report in self.reports]
-        if memo is not None and None not in tallies:
+        tallies = tuple(report._add(route, comparison) for report in self.reports)
+        if memo is not None:
             if len(self.declined) >= _MAX_MEMOS:
                 self.declined.clear()
-            self.declined[memo] = tuple(filter(None, tallies))
+            self.declined[memo] = tallies
 
     def note(self, text: str) -> None:
         """Tells each report something that its records cannot show."""
@@ -50,11 +50,17 @@ def active() -> Scope:
     return local.get(default[0])
 
 
-@contextmanager
-def entered(scope: Scope) -> Iterator[None]:
-    """Makes `scope` the one in force for this thread or task."""
-    token = local.set(scope)
-    try:
-        yield
-    finally:
-        local.reset(token)
+class entered(AbstractContextManager[None]):
+    """Makes `scope` the one in force for this thread or task.
+
+    Not a generator: that of an abandoned daemon thread would be closed from another thread.
+    """
+
+    def __init__(self, scope: Scope) -> None:
+        self._scope = scope
+
+    def __enter__(self) -> None:
+        self._token = local.set(self._scope)
+
+    def __exit__(self, *exception: object) -> None:
+        local.reset(self._token)

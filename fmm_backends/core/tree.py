@@ -79,9 +79,14 @@ class Tree:
     def balanced(rule: Rule | Iterable[Rule], levels: int | None = None) -> Tree:
         """Block-permuted variants of a rule, or of one rule per level, chosen to lower `growth`.
 
-        The work is that of the stationary or uniform tree, and the growth is never more.
+        The work is that of the stationary or uniform tree. The growth is never more than that
+        tree's, or than the round-robin tree's.
         """
-        return _layered(variants.balance(_per_level(rule, levels)))
+        rules = _per_level(rule, levels)
+        searched = _layered(variants.balance(rules))
+        if len(rules) < 3:  # beyond, the search fixes lower levels before it sees the upper ones
+            return searched
+        return min(searched, Tree.round_robin(rules), key=lambda tree: tree.growth)
 
     @staticmethod
     def round_robin(rule: Rule | Iterable[Rule], levels: int | None = None) -> Tree:

@@ -120,7 +120,7 @@ class NativePlane:
         totals = totals.astype(self._working, copy=False)
         return Moments(*(totals[..., i, :] for i in range(4)))
 
-    def take(self, lines: Sequence[int]) -> Matrix:
+    def take(self, lines: Matrix) -> Matrix:
         x = self._array[..., lines, :]
         return np.asarray(x.imag if self._imaginary else x.real, dtype=self._working)
 

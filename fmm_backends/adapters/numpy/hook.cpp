@@ -121,17 +121,14 @@ bool count(PyObject* tallies) {
   return true;
 }
 
-// Calls router(scope, memo, args, keywords, caller): the last of args are the keywords' values,
-// and caller is the globals of the calling code.
+// Calls router(scope, memo, args, keywords): the last of args are the keywords' values.
 PyObject* ask_router(PyObject* scope, PyObject* memo, const Call& call) {
   PyObject* args = PyTuple_New(call.size());
   if (!args) return nullptr;
   for (Py_ssize_t i = 0; i < call.size(); ++i) PyTuple_SET_ITEM(args, i, Py_NewRef(call.args[i]));
   PyObject* keywords = call.keywords ? call.keywords : Py_None;
-  PyObject* caller = PyEval_GetGlobals() ? PyEval_GetGlobals() : Py_None;
   PyObject* router = hook_of(call.function)->router;
-  PyObject* result =
-      PyObject_CallFunctionObjArgs(router, scope, memo, args, keywords, caller, nullptr);
+  PyObject* result = PyObject_CallFunctionObjArgs(router, scope, memo, args, keywords, nullptr);
   Py_DECREF(args);
   return result;
 }

@@ -74,11 +74,8 @@ def _route(
     memo: Hashable,
     values: tuple[Any, ...],
     keywords: tuple[str, ...] | None,
-    caller: dict[str, Any] | None,
 ) -> Array:
     """Answers a call that the hook does not remember. The keywords name the last of `values`."""
-    if caller and caller.get("__package__") == "fmm_backends.core":
-        return NotImplemented  # the core multiplies to check rules and to plan
     positional = len(values) - len(keywords or ())
     kwargs = dict(zip(keywords or (), values[positional:], strict=True))
     return attempt(function, values[:positional], kwargs, scope, memo)

@@ -52,7 +52,7 @@ FMM_INLINE To bits_as(From from) {
 
 // `count` entries that are `stride` bytes apart, then zeros.
 template <class T, int N>
-FMM_INLINE Vector<T, N> gather(const char* from, Index stride, Index count) {
+__attribute__((noinline)) Vector<T, N> gather(const char* from, Index stride, Index count) {
   T values[N] = {};
   for (Index i = 0; i < count; ++i) values[i] = load<T>(from + i * stride);
   return load<Vector<T, N>>(values);

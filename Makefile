@@ -1,0 +1,61 @@
+# Every target sets up what it needs, in .venv.
+PYTHON ?= python3
+BIN := $(CURDIR)/.venv/bin
+export PATH := $(BIN):$(PATH)
+
+SOURCES := pyproject.toml CMakeLists.txt $(shell find fmm_backends -type f -not -name '*.pyc')
+CXX_SOURCES := $(filter %.cpp %.hpp,$(SOURCES))
+INSTALL := $(BIN)/python -m pip install --quiet --no-build-isolation
+# These two pin OpenBLAS to older kernels where they are set, which would flatter us.
+FAIR := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE
+
+.PHONY: demo test lint bench asan tsan install clean
+
+demo: install
+	$(FAIR) $(BIN)/python -m examples.demo
+
+test: install
+	$(BIN)/python -m pytest -n auto --dist worksteal
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/clang-format --dry-run --Werror $(CXX_SOURCES)
+
+# The asv suite, in this environment and on this checkout. Pick with BENCH=regex.
+bench: install
+	$(BIN)/asv machine --yes >/dev/null
+	$(FAIR) $(BIN)/asv run --python=same --show-stderr $(if $(BENCH),--bench '$(BENCH)')
+
+# $(call sanitized,sanitizers,runtime,pytest arguments) tests an instrumented engine; needs GCC.
+define sanitized
+	FMM_REQUIRE_NATIVE=1 $(INSTALL) --no-deps --upgrade --target build/$@/site . \
+		-Cbuild-dir=build/$@/cmake -Ccmake.define.FMM_SANITIZE=$(1) -Cinstall.strip=false \
+		-Cbuild.targets=_fmm_engine -Cinstall.components=_fmm_engine
+	LD_PRELOAD="$$($(CXX) -print-file-name=$(2)) $$($(CXX) -print-file-name=libstdc++.so)" \
+		ASAN_OPTIONS=detect_leaks=0 TSAN_OPTIONS=halt_on_error=1 OPENBLAS_NUM_THREADS=1 \
+		$(BIN)/python -m pytest --capture=sys -o pythonpath="build/$@/site ." $(3)
+endef
+COMMA := ,
+
+asan: install
+	$(call sanitized,address$(COMMA)undefined,libasan.so,-n auto tests/native)
+
+tsan: install
+	$(call sanitized,thread,libtsan.so,tests/native -k "thread_count or callers")
+
+install: .venv/installed
+
+.venv/tools: requirements-dev.txt
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --upgrade pip
+	$(BIN)/python -m pip install --quiet -r requirements-dev.txt
+	touch $@
+
+.venv/installed: .venv/tools $(SOURCES)
+	$(INSTALL) . -Cbuild-dir=build/dev -Ccmake.define.FMM_WERROR=$(if $(CI),ON,OFF)
+	touch $@
+
+clean:
+	rm -rf .venv .asv build dist

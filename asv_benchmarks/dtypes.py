@@ -1,0 +1,50 @@
+"""Integers, half precision and complex numbers."""
+
+import numpy as np
+
+from fmm_backends.tuning import timing
+
+from .common import checked, operands, policy, relative, stock
+
+SHAPES = ["1024x1024x1024", "2048x2048x2048"]
+
+
+class Integers:
+    """Against torch and JAX. NumPy has no fast integer product, and would take minutes."""
+
+    params = (["small int64", "int64", "int32"], SHAPES)
+    param_names = ("entries", "shape")
+    unit = "of stock time"
+
+    def track_relative(self, entries, shape):
+        a, b = operands(shape, entries.split()[-1])
+        if not entries.startswith("small"):
+            rng, info = np.random.default_rng(0), np.iinfo(a.dtype)
+            a, b = (rng.integers(info.min, info.max, x.shape, x.dtype) for x in (a, b))
+        ours = checked(policy("accurate"), lambda: a @ b, levels=0)
+        return relative(ours, *stock(a, b, ("torch", "jax")))
+
+
+class Half:
+    """Against casting to float32 and back by hand."""
+
+    params = (SHAPES,)
+    param_names = ("shape",)
+    unit = "of stock time"
+
+    def track_relative(self, shape):
+        a, b = operands(shape, "float16")
+        ours = checked(policy("accurate"), lambda: a @ b, levels=0)
+        return relative(ours, lambda: (a.astype("f4") @ b.astype("f4")).astype("f2"))
+
+
+class Complex:
+    """Against NumPy."""
+
+    params = (["complex64", "complex128"], ["accurate", "fast"])
+    param_names = ("dtype", "preset")
+    unit = "of stock time"
+
+    def track_relative(self, dtype, preset):
+        work = timing.product("numpy", *operands(SHAPES[1], dtype))
+        return relative(checked(policy(preset), work, levels=0), work)

@@ -1,0 +1,57 @@
+"""What we cost when we do not multiply."""
+
+import itertools
+import timeit
+
+import fmm_backends as fmm
+from fmm_backends.tuning import timing
+
+from .common import SMALL
+
+
+class Hooks:
+    params = (["numpy", "torch"],)
+    param_names = ("framework",)
+    unit = "µs"
+
+    def setup(self, framework):
+        self.a, self.b = (
+            timing.to_framework(framework, x) for x in timing.operands(4, 4, 4, "float32")
+        )
+
+    def added(self, statement, scope):
+        """Each benchmark has a process of its own, so the first timing is of an unhooked one."""
+        timer = timeit.Timer(statement, globals=vars(self))
+        number = 10 if SMALL else 2000
+        before = min(timer.repeat(50, number))
+        with fmm.enable(), scope:
+            return (min(timer.repeat(50, number)) - before) / number * 1e6
+
+    def track_declined(self, _):
+        return self.added("a @ b", fmm.enable())
+
+    def track_outside_a_scope(self, _):
+        return self.added("a @ b", fmm.disable())
+
+    def track_other_operator(self, _):
+        return self.added("a + b", fmm.enable())
+
+
+class Planning:
+    def setup(self):
+        self.sizes = itertools.count(4096)
+        fmm.plan(4096, 4096, 4096, "float32")
+
+    def time_cached(self):
+        fmm.plan(4096, 4096, 4096, "float32")
+
+    def time_new_shape(self):
+        fmm.plan(4096, 4096 + next(self.sizes) % 64, 4096 + next(self.sizes) % 4099, "float32")
+
+
+def timeraw_import():
+    return "import fmm_backends", "import numpy"
+
+
+def timeraw_first_plan():
+    return "fmm.plan(4096, 4096, 4096, 'float32')", "import fmm_backends as fmm"

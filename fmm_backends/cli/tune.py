@@ -1,0 +1,39 @@
+"""`python -m fmm_backends tune`: calibrates the planner and stores this machine's profile."""
+
+import argparse
+import sys
+
+from rich.progress import Progress
+
+import fmm_backends as fmm
+from fmm_backends.cli.bench import positive
+from fmm_backends.tuning import profile
+from fmm_backends.tuning.calibration import Calibration
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--size", type=positive, help="the matrices' base size; 1024 on two cores")
+
+
+def main(args: argparse.Namespace) -> int:
+    calibration = Calibration(args.size and max(args.size, 16))
+    tasks = list(calibration.tasks())
+    try:
+        # The bar has no thread of its own, which would disturb the timings.
+        with Progress(transient=True, auto_refresh=False) as progress:
+            bar = progress.add_task("", total=len(tasks))
+            for done, (title, task) in enumerate(tasks):
+                progress.update(bar, description=f"Timing {title}", completed=done, refresh=True)
+                task()
+        file = profile.save(calibration.rates())
+    except KeyboardInterrupt:
+        print("tune: interrupted; the profile is unchanged", file=sys.stderr)
+        return 130
+    except OSError as error:
+        print(f"tune: cannot store the profile: {error}", file=sys.stderr)
+        return 1
+    print(f"Saved {file}")
+    for dtype in ("float32", "float64"):
+        plans = {size: fmm.plan(size, size, size, dtype) for size in (1024, 2048, 4096, 8192)}
+        print(f"{dtype} levels:", ", ".join(f"{x.levels} at {size}³" for size, x in plans.items()))
+    return 0

@@ -1,0 +1,104 @@
+"""Measures each preset's error by kind of data, and plots error against speed.
+
+python -m fmm_backends.experiments.presets [--size N] [--plot FILE] [--no-model]
+"""
+
+import argparse
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+import fmm_backends as fmm
+from fmm_backends.experiments import transformer
+from fmm_backends.experiments.base import Curve, Panel, Result
+from fmm_backends.experiments.families import Matrix
+from fmm_backends.experiments.scaled import sample
+from fmm_backends.experiments.stress import error_over_promise
+from fmm_backends.tuning import timing
+
+_COLUMNS = {
+    "fast": fmm.Policy("fast", levels=2),
+    "max-norm scaling": fmm.Policy("fast", levels=2, scaling="repeated"),
+    "balanced": fmm.Policy("balanced", levels=2),
+    "accurate": fmm.Policy("accurate", levels=2),
+}
+_LAYERS = ["h.2.attn.c_attn", "h.2.attn.c_proj", "h.2.mlp.c_fc", "h.2.mlp.c_proj"]
+
+
+def _paper(number: int, size: int) -> tuple[Matrix, Matrix]:
+    a, b = sample(number, size, np.random.default_rng(number))
+    return a.astype(np.float32), b.astype(np.float32)
+
+
+def _kinds(size: int, model: bool) -> Iterator[tuple[str, tuple[Matrix, Matrix]]]:
+    a, b = timing.operands(size, size, size, "float32")
+    corners = np.kron([[1, 1e-7], [1e-7, 1]], np.ones((size // 2,) * 2)).astype(np.float32)
+    yield "Gaussian", (a, b)
+    for number in (1, 2, 3):
+        yield f"the paper's distribution {number}", _paper(number, size)
+    yield "heavy-tailed", (a**3, b**3)
+    yield "small off-diagonal blocks", (a * corners, b * corners)
+    yield "triangular × triangular", (np.triu(a), np.triu(b))
+    if model:
+        pairs = transformer.layer_operands(transformer.DISTILGPT2, _LAYERS)
+        yield from ((f"distilgpt2 {name}", x) for name, x in zip(_LAYERS, pairs, strict=True))
+
+
+def _error(a: Matrix, b: Matrix, policy: fmm.Policy | None) -> float:
+    """The largest error in units of u·(|A||B|)ᵢⱼ, in which `accurate` promises K."""
+    c = fmm.matmul(a, b, policy) if policy else a @ b
+    return error_over_promise(a, b, c) * a.shape[1]
+
+
+def table(size: int, model: bool) -> Iterator[list[str]]:
+    """The heading, then one row per kind of data."""
+    yield ["data", "K", "NumPy", *_COLUMNS, "route under accurate"]
+    for name, (a, b) in _kinds(size, model):
+        errors = [_error(a, b, policy) for policy in (None, *_COLUMNS.values())]
+        with fmm.enable(_COLUMNS["accurate"]) as report:
+            fmm.matmul(a, b)
+        (record,) = report.products
+        route = f"L={record.levels}, scaling {record.scaling}" if record.levels else "classical"
+        yield [
+            name,
+            str(a.shape[1]),
+            *(f"{x:.0f}" if x < 1e4 else f"{x:.0e}" for x in errors),
+            route,
+        ]
+
+
+def trade_off(size: int) -> Result:
+    """Error against speed, from zero levels to three."""
+    panels = []
+    gaussian = timing.operands(size, size, size, "float32")
+    for title, (a, b) in (("Gaussian", gaussian), ("The paper's distribution 2", _paper(2, size))):
+        names = ("fast", "balanced", "accurate")
+        policies = {name: [fmm.Policy(name, levels=depth) for depth in range(4)] for name in names}
+        work = timing.product("numpy", a, b)
+        ours = {x: timing.under(x, work) for own in policies.values() for x in own}
+        seconds = timing.interleaved({None: work, **ours})
+        curves = [
+            Curve(name, [seconds[None] / seconds[x] for x in own], [_error(a, b, x) for x in own])
+            for name, own in {"NumPy": [None], **policies}.items()
+        ]
+        panels.append(Panel(title, "speed over NumPy", "largest error / (u·|A||B|)", curves))
+    return Result(f"Zero to three levels, {size}³ float32", (), panels=panels)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=(__doc__ or "").splitlines()[0])
+    parser.add_argument("--size", type=int, default=2048, help="even; the plot takes twice this")
+    parser.add_argument("--plot", type=Path)
+    parser.add_argument("--no-model", action="store_true", help="leave out distilgpt2")
+    args = parser.parse_args()
+    for row in table(args.size, not args.no_model):
+        print("|", " | ".join(row), "|")
+    if args.plot:
+        from fmm_backends.experiments.plots import draw
+
+        draw(trade_off(2 * args.size), args.plot)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,65 @@
+import os
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+import threadpoolctl
+
+from fmm_backends import native
+from fmm_backends.native import library, threads
+from tests.support import routed
+
+
+def test_concurrent_callers_get_their_own_results():
+    ones = np.ones((400, 400))
+
+    def caller(t):
+        results = [routed(t * ones, ones, levels=1) for _ in range(5)]
+        return {(record.engine, value) for c, record in results for value in np.unique(c)}
+
+    with ThreadPoolExecutor(6) as pool:
+        assert list(pool.map(caller, range(1, 7))) == [{("native", 400 * t)} for t in range(1, 7)]
+
+
+def test_threadpoolctl_sees_and_limits_the_engine():
+    (entry,) = (x for x in threadpoolctl.threadpool_info() if x["internal_api"] == "fmm_backends")
+    assert (entry["user_api"], entry["num_threads"]) == ("blas", native.thread_limit())
+    with threadpoolctl.threadpool_limits(1, user_api="blas"):
+        assert native.thread_limit() == 1
+    assert native.thread_limit() == entry["num_threads"]
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"), [("3", 3), ("2,4", 2), ("99", 8), ("0", 8), ("x", 8)]
+)
+def test_the_default_follows_affinity_and_omp_num_threads(monkeypatch, text, expected):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(8))
+    monkeypatch.setattr(threads, "cgroup_quotas", lambda *_: [])
+    monkeypatch.setenv("OMP_NUM_THREADS", text)
+    assert threads.default_threads.__wrapped__() == expected
+
+
+@pytest.mark.parametrize(
+    ("membership", "files", "expected"),
+    [
+        ("0::/a/b", {"a/cpu.max": "250000 100000", "a/b/cpu.max": "max 100000"}, [3]),
+        ("0::/", {"cpu.max": "50000 100000"}, [1]),
+        (
+            "4:memory:/x\n3:cpu,cpuacct:/x",
+            {"cpu,cpuacct/cpu.cfs_quota_us": "200000", "cpu,cpuacct/cpu.cfs_period_us": "100000"},
+            [2],
+        ),
+        ("3:cpu:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, []),
+    ],
+)
+def test_cgroup_quotas(tmp_path, membership, files, expected):
+    for name, text in {"membership": membership, **files}.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    assert list(threads.cgroup_quotas(tmp_path / "membership", tmp_path)) == expected
+
+
+def test_an_unknown_instruction_set_warns_and_falls_back(monkeypatch):
+    monkeypatch.setenv("FMM_ISA", "mmx")
+    with pytest.warns(UserWarning, match="FMM_ISA='mmx'"):
+        assert library.instruction_set.__wrapped__() == next(iter(native.extension.TILES))

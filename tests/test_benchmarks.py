@@ -1,0 +1,39 @@
+"""Runs each asv benchmark once at a small size, so that none rots."""
+
+import math
+import os
+from unittest import mock
+
+import pytest
+from asv_runner.discovery import disc_benchmarks
+
+import fmm_backends as fmm
+from fmm_backends.tuning import timing
+from tests.processes import ROOT, run_python
+
+with mock.patch.dict(os.environ, FMM_BENCH_SMALL="1"):
+    BENCHMARKS = list(disc_benchmarks(str(ROOT / "asv_benchmarks")))
+
+
+@pytest.mark.parametrize("benchmark_", BENCHMARKS, ids=lambda benchmark: benchmark.name)
+def test_benchmark_runs(benchmark_, monkeypatch):
+    monkeypatch.setenv("FMM_BENCH_SMALL", "1")
+    monkeypatch.setattr(timing, "SETTLE", 0)
+    benchmark_.set_param_idx(0)
+    assert not benchmark_.do_setup(), "the benchmark skipped itself"
+    try:
+        result = benchmark_.func(*benchmark_._current_params)
+    finally:
+        benchmark_.do_teardown()
+    if benchmark_.type == "track":
+        assert math.isfinite(result)
+    elif "timeraw" in benchmark_.name:
+        run_python("\n".join(reversed(result)))
+
+
+def test_a_benchmark_fails_when_its_fast_path_does_not_run():
+    work = timing.product("numpy", *timing.operands(8, 8, 8, "float32"))
+    with pytest.raises(RuntimeError, match="fast path did not run"), timing.expecting("fast"):
+        work()
+    with timing.expecting(fmm.Policy("fast", levels=1)):
+        work()

@@ -1,0 +1,173 @@
+"""The process survives forks, signals, exits and scarce memory, and holds steady."""
+
+import gc
+import tracemalloc
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import torch
+
+import fmm_backends as fmm
+from fmm_backends.core.method import Method
+from tests.processes import run_python
+from tests.support import random_case
+
+PRELUDE = """
+        import os, signal, threading, time
+        import numpy as np, threadpoolctl
+        import fmm_backends as fmm
+        from fmm_backends.native.threads import set_thread_limit
+
+        set_thread_limit(2)
+
+        def multiply(size=400):
+            ones = np.ones((size, size))
+            with fmm.enable(fmm.Policy("fast", levels=1, engine="native", strict=True)):
+                assert (ones @ ones.copy() == size).all()
+
+        def forever():
+            while True:
+                multiply()
+
+        def tasks():
+            return len(os.listdir("/proc/self/task"))
+"""
+
+
+def run(code):
+    return run_python(PRELUDE + code)
+
+
+@pytest.mark.parametrize("xp", [torch, jnp], ids=lambda xp: xp.__name__)
+def test_random_products_match_the_framework(xp):
+    dtypes = ["float32", "complex64", "float16", "int32", "int8", "uint8"]
+    for seed in range(200 if xp is torch else 40):
+        *operands, policy = random_case(seed, dtypes)
+        # Neither library has negative strides or a byte order; the order of the axes survives.
+        a, b = (xp.asarray(x.astype(x.dtype.newbyteorder("="))) for x in operands)
+        with fmm.enable(policy) as report:
+            c = a @ b
+        assert (c.dtype, c.shape) == ((a @ b).dtype, (a @ b).shape), seed
+        assert np.array_equal(c, a @ b), seed
+        if policy.accuracy != "accurate" and min(*a.shape[-2:], b.shape[-1]) > 1:
+            assert [record.engine for record in report.products] == ["native"], seed
+
+
+def test_a_child_multiplies_whenever_it_was_forked():
+    run("""
+        multiply()
+        threading.Thread(target=forever, daemon=True).start()
+        for _ in range(20):
+            if (child := os.fork()) == 0:
+                signal.alarm(60)
+                multiply()
+                os._exit(0)
+            assert os.waitpid(child, 0)[1] == 0
+    """)
+
+
+@pytest.mark.parametrize("delay", [0.2, 0.23, 0.27])
+def test_the_interpreter_exits_while_a_daemon_thread_multiplies(delay):
+    done = run(f"""
+        multiply()
+        for _ in range(3):
+            threading.Thread(target=forever, daemon=True).start()
+        time.sleep({delay})
+    """)
+    assert not done.stderr
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_ctrl_c_stops_a_product_and_leaves_the_library_usable(threads):
+    run(f"""
+        set_thread_limit({threads})
+        a = np.broadcast_to(1.0, (2048, 2**26))  # hours of work in no memory
+        threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
+        try:
+            fmm.matmul(a, np.broadcast_to(2.0, a.T.shape), fmm.Policy("fast", levels=0))
+        except KeyboardInterrupt:
+            multiply()
+        else:
+            raise SystemExit("it was not interrupted")
+    """)
+
+
+def test_a_signal_handler_may_multiply_too():
+    run("""
+        handled = []
+        signal.signal(signal.SIGALRM, lambda *_: handled.append(multiply()))
+        multiply()
+        signal.setitimer(signal.ITIMER_REAL, 0.1)
+        multiply(3000)
+        assert handled
+    """)
+
+
+def test_a_failed_allocation_raises_memory_error():
+    run("""
+        import resource
+        multiply()
+        a, b, c = np.ones((3, 2048, 2048))
+        limits = resource.getrlimit(resource.RLIMIT_AS)
+        used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+        resource.setrlimit(resource.RLIMIT_AS, (used + 2**21, limits[1]))
+        try:
+            with fmm.enable(fmm.Policy("fast", levels=0)):
+                np.matmul(a, b, out=c)
+        except MemoryError:
+            resource.setrlimit(resource.RLIMIT_AS, limits)
+            assert (c == 1).all()
+            multiply()
+        else:
+            raise SystemExit("the workspace fitted")
+    """)
+
+
+def test_threads_keep_to_the_limit_and_sleep_when_idle():
+    run("""
+        before = tasks()
+        with threadpoolctl.threadpool_limits(1):
+            multiply()
+        assert tasks() == before
+
+        callers = [threading.Thread(target=multiply) for _ in range(8)]
+        [caller.start() for caller in callers]
+        [caller.join() for caller in callers]
+        time.sleep(0.5)
+        assert tasks() == before + 1  # one worker serves them all
+        spent = time.process_time()
+        time.sleep(0.5)
+        assert time.process_time() - spent < 0.01
+    """)
+
+
+def test_offsets_are_64_bit(tmp_path):
+    """The rows of a sparse file lie 2³⁴ bytes apart, which is 2³² entries."""
+    memory = np.memmap(tmp_path / "sparse", np.float32, "w+", shape=(3, 2**32))
+    a, b, c = (memory[:, 64 * i : 64 * i + 3] for i in range(3))
+    a[...], b[...] = np.arange(18).reshape(2, 3, 3)
+    for x, y, z in ((a, b, c), (a.T, b.T, c.T)):
+        fmm.native.multiply(Method(fmm.Tree(fmm.rules()["strassen"])), x, y, z, 2)
+        assert np.array_equal(z, np.array(x) @ np.array(y))
+    (tmp_path / "sparse").unlink()
+
+
+def test_memory_holds_steady_over_ever_changing_shapes():
+    ones = np.ones((200, 200))
+
+    def held_after(rows):
+        for m in rows:
+            for n in range(2, 130):
+                ones[:m, :2] @ ones[:2, :n]
+        gc.collect()
+        return tracemalloc.get_traced_memory()[0]
+
+    tracemalloc.start()
+    try:
+        with fmm.enable() as report:
+            early, late = held_after(range(2, 34)), held_after(range(34, 98))
+    finally:
+        tracemalloc.stop()
+    assert sum(record.calls for record in report.products) == 96 * 128
+    assert late < 1.25 * early
