@@ -1,0 +1,120 @@
+"""Dask on two worker processes. `python -m asv_benchmarks.distributed` prints every figure."""
+
+import dask.array as da
+from dask.distributed import Client, LocalCluster, wait
+
+import fmm_backends as fmm
+from fmm_backends import host
+from fmm_backends.tuning import timing
+
+from .common import SMALL, policy
+
+SIZE = 1024 if SMALL else 8192
+ROUNDS = 1 if SMALL else 5
+
+# Dask's default chunks are half of 8192 a side. A small product has to be forced, and then only
+# an uncut inner dimension keeps its level inside chunks.
+HALVES = (SIZE // 2,) * 3
+INSIDE = (SIZE // 2, SIZE, SIZE // 2) if SMALL else HALVES
+
+
+def _count_levels(dask_worker):
+    """Has a worker note the depth of each chunk product, which no report can know."""
+    dask_worker.levels, run = [], host.run
+
+    def counted(plan, product):
+        verdict = run(plan, product)
+        dask_worker.levels.append(verdict.method.tree.levels if verdict.method else 0)
+        return verdict
+
+    host.run = counted
+
+
+def _take_levels(dask_worker):
+    levels, dask_worker.levels = dask_worker.levels, []
+    return levels
+
+
+class Dask:
+    """8192³ float64, from operands in the workers' memory to a result there. One thread each."""
+
+    unit = "of Dask's own time"
+
+    def setup(self):
+        self.cluster = LocalCluster(
+            n_workers=2,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        )
+        self.client = Client(self.cluster)
+        self.client.run(_count_levels)
+
+    def teardown(self):
+        self.client.close()
+        self.cluster.close()
+
+    def track_accurate(self):
+        seconds = timing.interleaved({"own": self.own(), "ours": self.inside()}, ROUNDS)
+        return seconds["ours"] / seconds["own"]
+
+    def own(self):
+        a, b = _operands(HALVES)
+        return lambda: _computed(a @ b)
+
+    def inside(self):
+        return self._ours(policy("accurate", strict=True), INSIDE, "inside chunks only")
+
+    def across(self):
+        forced = fmm.Policy("accurate", levels=2 if SMALL else 3, strict=True)
+        return self._ours(forced, HALVES, "1 level across chunks")
+
+    def _ours(self, chosen, chunks, route):
+        a, b = _operands(chunks)
+
+        def run():
+            with timing.expecting(chosen) as report:
+                c = fmm.matmul(a, b)
+            c = _computed(c)
+            levels = [x for seen in self.client.run(_take_levels).values() for x in seen]
+            if route not in report.products[0].reason or not levels or 0 in levels:
+                raise RuntimeError(f"the fast path did not run ({route}): {levels}\n{report}")
+            return c
+
+        return run
+
+
+def _operands(chunks):
+    rng, shape = da.random.default_rng(0), (SIZE, SIZE)
+    return [_computed(rng.standard_normal(shape, chunks=x)) for x in (chunks[:2], chunks[1:])]
+
+
+def _computed(x):
+    x = x.persist()
+    for future in wait(x).done:
+        if future.status != "finished":
+            future.result()  # raises what the task raised
+    return x
+
+
+def main():
+    benchmark = Dask()
+    benchmark.setup()
+    try:
+        contestants = {
+            "Dask's own": benchmark.own(),
+            "ours, inside chunks only": benchmark.inside(),
+            "ours, one level across chunks": benchmark.across(),
+        }
+        seconds = timing.interleaved(contestants, ROUNDS)
+    finally:
+        benchmark.teardown()
+    print(f"{SIZE}³ float64 under 'accurate', two workers of one thread, median of {ROUNDS}")
+    own = seconds["Dask's own"]
+    for name, taken in seconds.items():
+        print(f"{name:<30}{taken:8.2f} s{own / taken:7.2f}×")
+
+
+if __name__ == "__main__":
+    main()
