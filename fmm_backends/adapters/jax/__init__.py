@@ -33,7 +33,7 @@ def install() -> str:
 
 def _install() -> str:
     if not carrier.reaches_lowering():
-        state = f"not installed: JAX {jax.__version__} does not carry metadata to its lowering"
+        state = f"not installed: JAX {jax.__version__} cannot carry a policy; 0.10.1 and 0.10.2 can"
         warnings.warn(f"fmm_backends leaves JAX alone; its hook is {state}", stacklevel=2)
         return state
     lowering.hook_dot_general()
@@ -52,4 +52,5 @@ def follow(scope: Scope) -> Iterator[None]:
 
 def follow_default(scope: Scope) -> None:
     """Routes the products of all threads outside any scope as `scope` says."""
-    audience.set_default(carrier.set_default(scope), scope)
+    if not _state.startswith("not"):
+        audience.set_default(carrier.set_default(scope), scope)

@@ -69,8 +69,10 @@ def reaches_lowering() -> bool:
         return bool((equation.ctx.xla_metadata or {}).get(_KEY) == tag)
 
     fields = {field.name for field in dataclasses.fields(mlir.LoweringRuleContext)}
+    if "jaxpr_eqn_ctx" not in fields or not hasattr(_default, "set_global"):
+        return False
     try:
-        return "jaxpr_eqn_ctx" in fields and is_carried("first") and is_carried("second")
+        return is_carried("first") and is_carried("second")
     except AttributeError:
         return False
 

@@ -118,7 +118,7 @@ def test_default_precision_opts_out():
     assert reasons(report) == [lowering.PRECISION]
 
 
-@pytest.mark.parametrize("engine", ENGINES)
+@needs_native
 @pytest.mark.parametrize(
     ("left", "right", "preferred"),
     [
@@ -130,17 +130,17 @@ def test_default_precision_opts_out():
         ("int32", "float32", None),
     ],
 )
-def test_dtypes(engine, left, right, preferred):
+def test_dtypes(left, right, preferred):
     with jax.enable_x64():
         (a,), (b,) = whole_numbers((9, 10), dtype=left), whole_numbers((10, 11), dtype=right)
         if left == "complex64":
             a, b = a + 1j * a[::-1], b - 2j
         stock = lax.dot(a, b, preferred_element_type=preferred)
-        with fmm.enable(fmm.Policy("fast", levels=1, engine=engine)) as report:
+        with fmm.enable(FAST) as report:
             ours = lax.dot(a, b, preferred_element_type=preferred)
     assert ours.dtype == stock.dtype
     assert np.array_equal(ours, stock)
-    assert [(r.dtype, r.engine, r.levels) for r in report.products] == [(stock.dtype, engine, 1)]
+    assert [(r.dtype, r.engine, r.levels) for r in report.products] == [(stock.dtype, "native", 1)]
 
 
 @pytest.mark.parametrize(

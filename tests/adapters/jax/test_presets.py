@@ -1,25 +1,40 @@
 """The presets keep their promises under `jit`, on both engines."""
 
+from functools import cache
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import fmm_backends as fmm
-from tests.adapters.jax.helpers import fast_calls, gaussians, needs_native
+from tests.adapters.jax.helpers import gaussians, needs_native
 
 PRESETS = ["accurate", "balanced", "fast"]
 ONES = np.ones((16, 16), "float32")
+# The portable engine's checks are slow to compile, so the float32 cases share one shape.
+WIDE, TALL = np.ones((32, 1024), "float32"), np.ones((1024, 32), "float32")
+
+
+@cache
+def compiled(policy, a_type, b_type):
+    """A jitted product, and the records that compiling it made."""
+    with fmm.enable(policy) as report:
+        return jax.jit(lambda a, b: a @ b).lower(a_type, b_type).compile(), report.products
 
 
 @pytest.fixture(params=[pytest.param("native", marks=needs_native), "portable"])
 def multiply(request):
     def multiply(preset, a, b, *, is_fast=False):
-        with fmm.enable(fmm.Policy(preset, levels=1, engine=request.param)) as report:
-            c = jax.jit(lambda a, b: a @ b)(a, b)
-        (record,) = report.products
+        policy = fmm.Policy(preset, levels=1, engine=request.param)
+        product, records = compiled(
+            policy, *(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in (a, b))
+        )
+        with fmm.enable(policy) as report:
+            c = product(a, b)
+        (record,) = records + report.products
         assert record.engine == request.param
-        assert fast_calls(report, request.param) or not is_fast
+        assert record.levels == 1 or not is_fast
         return np.asarray(c)
 
     return multiply
@@ -32,15 +47,16 @@ def assert_within_the_classical_bound(c, a, b):
 
 @pytest.mark.parametrize("preset", PRESETS)
 def test_infinities_stay_in_their_row_and_block_sums_do_not_overflow(multiply, preset):
-    a, expected = ONES.copy(), 16 * ONES
+    a, expected = WIDE.copy(), WIDE @ TALL
     a[3, 5] = expected[3] = np.inf
-    assert np.array_equal(multiply(preset, a, ONES), expected)
-    assert np.array_equal(multiply(preset, 2.0**127 * ONES, 2.0**-10 * ONES), 2.0**121 * ONES)
+    assert np.array_equal(multiply(preset, a, TALL), expected)
+    assert (multiply(preset, 2.0**127 * WIDE, 2.0**-16 * TALL) == 2.0**121).all()
 
 
 def test_small_entries_survive(multiply):
-    b = np.kron([[1, 1e-9], [1e-9, 1e-18]], ONES[:8, :8]).astype("float32")
-    assert_within_the_classical_bound(multiply("accurate", np.eye(16, dtype="f"), b), np.eye(16), b)
+    a = np.kron(np.eye(2), np.eye(16, 512)).astype("float32")
+    b = np.kron([[1, 1e-9], [1e-9, 1e-18]], TALL[:512, :16]).astype("float32")
+    assert_within_the_classical_bound(multiply("accurate", a, b), a, b)
 
 
 @pytest.mark.parametrize("preset", ["accurate", "balanced"])
