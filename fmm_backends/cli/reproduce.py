@@ -10,7 +10,7 @@ from typing import Any
 from rich import box
 from rich.console import Console
 from rich.progress import Progress, TimeElapsedColumn
-from rich.table import Table
+from rich.table import Column, Table
 
 import fmm_backends as fmm
 from fmm_backends.experiments import non_uniform, quantities, scaled, stationary
@@ -102,7 +102,7 @@ def _read(folder: Path, console: Console) -> Iterator[fmm.Rule]:
 
 def _table(result: Result) -> Table:
     table = Table(
-        *result.header,
+        *(Column(name, overflow="fold") for name in result.header),
         title=result.title,
         caption=result.note,
         box=box.SIMPLE,

@@ -20,7 +20,7 @@ def non_uniform(setup: Setup) -> Result:
     """The growth of each schedule, and its largest error on Gaussian float32 matrices."""
     n, trials, depths = setup.pick(
         quick=(36, 2, {"strassen": 2}),
-        default=(864, 4, {"strassen": 5, "winograd": 4, "ballard_323_15": 3}),
+        default=(432, 3, {"strassen": 5, "winograd": 4, "ballard_323_15": 3}),
         full=(2592, 20, {"strassen": 5, "winograd": 5, "ballard_323_15": 3}),
     )
     trees = {

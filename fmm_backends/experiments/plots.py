@@ -20,12 +20,12 @@ def draw(result: Result, path: Path) -> None:
     )
     figure.suptitle(result.title, fontsize="medium")
     legend = {}
-    for column, panel in enumerate(result.panels):
-        axes = figure.add_subplot(1, count, column + 1)
+    row = figure.subplots(1, count, sharey=True, squeeze=False)[0]
+    row[0].set_ylabel(result.panels[0].y_label)
+    for axes, panel in zip(row, result.panels, strict=True):
         axes.set(xlabel=panel.x_label, yscale="log" if panel.log else "linear")
-        axes.set_ylabel("" if column else panel.y_label)
         axes.set_title(panel.title, fontsize="medium")
-        axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
+        axes.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
         axes.grid(alpha=0.3)
         for curve in panel.curves:
             i = labels.index(curve.label)

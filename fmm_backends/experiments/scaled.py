@@ -36,7 +36,7 @@ def sample(distribution: int, n: int, rng: np.random.Generator) -> tuple[Array, 
 
 def scaling_error(setup: Setup) -> Result:
     """The largest relative error of any entry, for Strassen's rule under each scaling."""
-    n, depth, trials = setup.pick(quick=(32, 2, 2), default=(512, 6, 2), full=(2000, 6, 100))
+    n, depth, trials = setup.pick(quick=(32, 2, 1), default=(320, 6, 1), full=(2000, 6, 100))
     levels, rng = range(1, depth + 1), np.random.default_rng(0)
     labels = [*_SCALINGS, "classical"]
     worst = dict.fromkeys(itertools.product(_DISTRIBUTIONS, labels, levels), 0.0)
@@ -49,9 +49,9 @@ def scaling_error(setup: Setup) -> Result:
             key = distribution, label, level
             worst[key] = max(worst[key], (exact.error(c) / exact.high).max())
 
-    title = f"Strassen with scaling on {n}³ float64: largest relative error in {trials} trials"
-    header = ("distribution", "scaling", *level_names(levels))
-    result = Result(title, header, note=f"On the {setup.engine} engine.")
+    title = f"Strassen with scaling on {n}³ float64: largest relative error"
+    header = ("data", "scaling", *level_names(levels))
+    result = Result(title, header, note=f"Trials: {trials}, on the {setup.engine} engine.")
     for distribution in _DISTRIBUTIONS:
         curves = [Curve(x, levels, [worst[distribution, x, i] for i in levels]) for x in labels]
         result.rows += [(distribution, curve.label, *curve.y) for curve in curves]

@@ -3,6 +3,7 @@
 import itertools
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from fmm_backends import Rule, Tree, rules
 from fmm_backends.experiments import reference
@@ -14,7 +15,7 @@ _FOUR_RULES = [
     Printed((4, 2, 3), 20, *figures)
     for figures in ((130, 14, 34), (134, 13, 32), (138, 12, 34), (156, 26, 132))
 ]
-_LOWER_ENDS = {"Uniform(0, 1)": 0, "Uniform(−1, 1)": -1}
+_LOWER_ENDS = {"U(0,1)": 0, "U(−1,1)": -1}
 _MOST_ELEMENTS = 2**18
 
 
@@ -51,12 +52,12 @@ def errors_423(setup: Setup) -> Result:
     )
     present, note = found(_FOUR_RULES, setup)
     ours = [rule for rule in rules().values() if (rule.shape, rule.rank) == ((4, 2, 3), 20)]
-    named = {f"nnz {x.nnz}, Q {x.Q}, E {x.E}": x for x in present.values() or ours}
+    named = {f"({x.nnz}, {x.Q}, {x.E})": x for x in present.values() or ours}
     if ours and not present:
         note += " The catalogue's own are shown instead."
     levels = range(1, depth + 1)
     title = f"⟨4,2,3⟩ on {m}×{k}×{n} float64: largest error in {trials} trials, and bound (dashed)"
-    result = Result(title, ("entries", "rule", "", *level_names(levels)), note=note)
+    result = Result(title, ("entries", "(nnz, Q, E)", "", *level_names(levels)), note=note)
 
     worst = {key: np.zeros(depth) for key in itertools.product(_LOWER_ENDS, ["classical", *named])}
     rng = np.random.default_rng(0)
@@ -66,7 +67,8 @@ def errors_423(setup: Setup) -> Result:
         errors = {"classical": [exact.error(np.dot(a, b)).max()]}
         for label, rule in named.items():
             products = (stacked_product(rule, level, a[None], b[None])[0] for level in levels)
-            errors[label] = [exact.error(c).max() for c in products]
+            with threadpool_limits(1):  # the many thin products only make threads wait
+                errors[label] = [exact.error(c).max() for c in products]
         for label, values in errors.items():
             worst[entries, label] = np.maximum(worst[entries, label], values)
 

@@ -64,6 +64,11 @@ def test_balancing_other_rules(name, growth):
     assert Tree.balanced(rules()[name], 2).growth <= growth
 
 
+def test_balancing_is_no_worse_than_taking_turns():
+    rule = rules()["winograd"]
+    assert Tree.balanced(rule, 5).growth <= Tree.round_robin(rule, 5).growth
+
+
 def test_balancing_one_rule_per_level():
     levels = [rules()["strassen_223_11"], rules()["winograd"], STRASSEN]
     balanced, uniform = Tree.balanced(levels), Tree.uniform(levels)

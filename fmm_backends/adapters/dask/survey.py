@@ -52,7 +52,7 @@ class _Lines(NamedTuple):
 
     def share(self, plane: Plane, place: Place) -> Array:
         mine = [self.lines[i] - place.lines.start for i in self._within(place)]
-        return plane.take(mine) if mine else None
+        return plane.take(np.array(mine)) if mine else None
 
     def pooled(self, shares: _Shares, shape: tuple[int, int], dtype: str) -> Array:
         whole = np.zeros((len(self.lines), shape[1]), dtype)
@@ -163,16 +163,16 @@ class _RecalledPlane:
         """The moments of lines of ±1, which need no scaling and so prompt no idle question."""
         return Moments(*(np.full(count, x, self._dtype) for x in (1, 0, length, length)))
 
-    def take(self, lines: Sequence[int]) -> Array:
+    def take(self, lines: Array) -> Array:
         guess = np.zeros((len(lines), self.shape[1]), self._dtype)
-        return self._recall(_Lines(tuple(lines)), "lines", guess)[:, self._survey.order]
+        return self._recall(_Lines(tuple(lines.tolist())), "lines", guess)[:, self._survey.order]
 
 
 def passes(policy: Policy) -> int:
-    """How many passes the graph provides. Well-scaled data takes one."""
+    """How many passes the graph provides. Well-scaled data is read in full only in the first."""
     if named := policy.named_scaling:
-        return (named.steps or 8) + 3
-    return {"fast": 1, "accurate": 4, "balanced": 6}[policy.accuracy]
+        return (named.steps or 8) + 4
+    return {"fast": 1, "accurate": 6, "balanced": 6}[policy.accuracy]
 
 
 def begin(plan: Plan, chunks: Sequence[Sequence[int]], blocks: int) -> Survey:

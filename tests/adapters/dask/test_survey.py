@@ -21,7 +21,7 @@ def operands(kind):
         a, b = a * rows[:, None], b * columns
     if kind in ("inner", "both"):
         a, b = a * inner, b / inner[:, None]
-    if kind == "heavy":  # tails that the guard can clear only by a second, clipped pass
+    if kind == "heavy":  # tails that the guard can clear only by a clipped pass
         a, b = a * np.abs(a) ** 0.5, b * np.abs(b) ** 0.5
     if kind == "blocks":  # each chunk is well scaled, and no diagonal scaling mends the whole
         a[: M // 2, : K // 2] *= 1e6
@@ -55,6 +55,7 @@ def test_each_promise_holds(kind, preset, chunks):
         ("outer", "accurate", "auto"),
         ("heavy", "accurate", "auto"),
         ("zeros", "accurate", "auto"),
+        ("both", "accurate", "auto"),
         ("both", "balanced", "auto"),
         ("inner", "fast", "inside"),
         ("both", "balanced", "repeated"),
@@ -72,9 +73,10 @@ def test_the_verdict_is_that_on_the_whole_operands(kind, preset, scaling, engine
     assert_within_promise(watch.value, a, b, policy)
 
 
-@pytest.mark.parametrize("preset", PRESETS)
-def test_well_scaled_data_takes_one_pass(preset):
-    assert Watch(fmm.matmul(*halved(*operands("plain")), fmm.Policy(preset, levels=1))).passes == 1
+@pytest.mark.parametrize(("preset", "passes"), [("accurate", 2), ("balanced", 1), ("fast", 1)])
+def test_well_scaled_data_is_settled_early(preset, passes):
+    c = fmm.matmul(*halved(*operands("plain")), fmm.Policy(preset, levels=1))
+    assert Watch(c).passes == passes
 
 
 def test_the_guard_sees_each_leaf_as_one_stretch():
