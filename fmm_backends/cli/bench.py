@@ -22,7 +22,7 @@ _KERNEL = "0 levels"
 
 
 class Row(NamedTuple):
-    """Median seconds of the frameworks and of our contestants, and the route that each of ours took."""
+    """Median seconds of the frameworks and of our contestants, and the routes that ours took."""
 
     shape: tuple[int, int, int]
     dtype: str
@@ -108,7 +108,8 @@ def _measure(shape: tuple[int, int, int], dtype: str, args: argparse.Namespace) 
 
 def _table(rows: list[Row]) -> Table:
     facts = ", ".join(f"{name} {value}" for name, value in native.describe().items())
-    caption = f"Frameworks in GFLOPS; ours as speed over the fastest of them.\n{profile.identity()['cpu']}: {facts}"
+    caption = "Frameworks in GFLOPS; ours as speed over the fastest of them.\n"
+    caption += f"{profile.identity()['cpu']}: {facts}"
     table = Table("m×k×n", "dtype", *rows[0].stock, *rows[0].ours, caption=caption)
     for row in rows:
         best = min(row.stock.values())

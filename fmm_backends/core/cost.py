@@ -86,7 +86,7 @@ class Timing:
 
     @property
     def stock_rate(self) -> float:
-        """The framework's rate for this dtype, or else for its kind; NumPy's for other libraries."""
+        """The framework's rate for this dtype or else its kind; NumPy's for other libraries."""
         whose, which = (self._problem.framework, "numpy"), (self._dtype.name, self._dtype.kind)
         keys = (f"stock.{who}.{what}" for who in whose for what in which)
         return next(self._rates[key] for key in keys if key in self._rates)

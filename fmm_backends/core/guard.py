@@ -134,7 +134,7 @@ def _needed_factors(pair: Scaled) -> Factors | None:
 
 
 def _guard(plan: Plan, pairs: Iterable[Scaled], gain: float) -> Verdict:
-    """The deepest method that keeps the `accurate` promise, under the first scaling that lets it."""
+    """The deepest method that keeps the `accurate` promise, under the first scaling that will."""
     trials = (_Trial(plan, pair) for pair in pairs if bool(_pair_fits(plan, pair, gain)))
     reason = OVERFLOW
     for method, tries in zip(plan.methods, tee(trials, len(plan.methods)), strict=True):

@@ -10,6 +10,8 @@ function(fmm_kernels name)
   target_compile_definitions(kernels_${name} PRIVATE FMM_KERNELS=kernels_${name})
   # No vector crosses the boundary of that file, so how the ABI would pass one does not matter.
   target_compile_options(kernels_${name} PRIVATE -ffp-contract=fast -Wno-psabi ${ARGN})
+  # GCC's last scheduling pass would gather the micro-kernel's prefetches into bursts.
+  target_compile_options(kernels_${name} PRIVATE $<$<CXX_COMPILER_ID:GNU>:-fno-schedule-insns2>)
   fmm_checked(kernels_${name})
   target_link_libraries(_fmm_engine PRIVATE kernels_${name})
 endfunction()

@@ -60,7 +60,7 @@ struct Engine {
 
   const Kernels& kernels(Type working, Type source) const {
     const int index = static_cast<int>(working);
-    require(index < kWorkingTypes && tables[index].add_line[static_cast<int>(source)],
+    require(index < kWorkingTypes && tables[index].sum_lines[static_cast<int>(source)],
             "the working type", "be one that holds the operands' type");
     return tables[index];
   }

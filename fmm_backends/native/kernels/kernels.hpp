@@ -33,7 +33,7 @@ constexpr int kTypes = 15;
 
 constexpr Index kCacheLine = 64;
 // Memory is prefetched in runs of this many bytes.
-constexpr Index kRun = 4 * kCacheLine;
+constexpr Index kRun = 3 * kCacheLine;
 // The most products that are accumulated in a row. Rounding error grows with it.
 constexpr Index kChain = 256;
 
@@ -49,10 +49,19 @@ struct LineScale {
   bool whole_first = true;  // the outer factor comes first, so that nothing overflows in between
 };
 
-// sum[i] += weight · scaled source[i] for i < count. Entries are `stride` bytes apart. Of a
-// complex source, the weighted sum of the two parts is taken.
-using AddLine = void (*)(char* sum, const char* source, Index stride, Index count, Weight weight,
-                         const LineScale& scale);
+// A line of an operand. It counts as zero past its `count` entries.
+struct Summand {
+  const char* entries;
+  Index count;
+  Weight weight;
+  LineScale scale;  // for all the summands of a sum, or for none
+};
+
+// sum[i] = Σ weight · scaled entries[i] for i < length, in the summands' order and, if `onto`,
+// starting from sum[i]. Entries are `stride` bytes apart. Of a complex entry, the weighted sum of
+// the two parts is taken.
+using SumLines = void (*)(char* sum, Index length, bool onto, const Summand* summands, Index count,
+                          Index stride);
 
 // How a row of C starts, when its first leaf arrives.
 struct RowStart {
@@ -66,16 +75,23 @@ struct RowStart {
 using AddRow = void (*)(char* row, const char* values, Index count, Weight weight,
                         const LineScale& scale, const RowStart* start);
 
+// What the micro-kernel prefetches, spread evenly over its multiplications.
+struct Wanted {
+  const char* const* addresses;  // of runs, with one more at the end that means nothing
+  Index count;
+  const char* next_a;  // the panel of A that comes next
+};
+
 struct Kernels {
   Index size;     // of T, in bytes
   Index lanes;    // in a vector
   Index rows;     // of a tile; also how many lines are packed together
   Index columns;  // of a tile; a multiple of `rows` and of `lanes`
 
-  // tile = a · b, for panels laid out as a[depth][rows] and b[depth][columns]. Only the vectors
-  // that cover the first `width` columns are made. `runs` are prefetched along the way.
-  void (*multiply)(Index depth, const char* a, const char* b, char* tile, Index tile_stride,
-                   Index width, const char* const* runs, Index run_count);
+  // strip = a · b, or += if `onto`: a row of tiles, from one panel laid out as a[depth][rows] and
+  // consecutive ones as b[depth][columns]. Only the vectors that cover `width` columns are made.
+  void (*multiply)(Index depth, Index width, const char* a, const char* b, char* strip,
+                   Index strip_stride, bool onto, const Wanted& wanted);
 
   // panel[i][l] = lines[l][i] for i < count and l < rows. Strides are in bytes.
   void (*transpose)(char* panel, Index panel_stride, const char* lines, Index line_stride,
@@ -84,7 +100,7 @@ struct Kernels {
   // panel[l][i] = lines[l][i] for l < count and i < width, which is `rows` or `columns`.
   void (*copy)(char* panel, Index width, const char* lines, Index line_stride, Index count);
 
-  AddLine add_line[kTypes];  // by the source's type; null where T cannot hold it
+  SumLines sum_lines[kTypes];  // by the source's type; null where T cannot hold it
   AddRow add_row, add_complex_row;
 
   // The largest magnitude in a contiguous line, or NaN if it has one. Floating-point T only.

@@ -8,51 +8,90 @@
 namespace fmm {
 namespace {
 
-template <class T, class Fetch>
-FMM_INLINE void accumulate(char* sum, Index count, Fetch fetch) {
-  for_each_vector<T>(count, [=](Index i, Index n) __attribute__((always_inline)) {
-    char* to = sum + i * sizeof(T);
-    store(to, fetch(load<Vector<T>>(to), i, n));
-  });
-}
-
+// A reader adds n entries of a summand, from the i-th on, to a vector.
 template <class T, class Source>
-void add_line(char* sum, const char* source, Index stride, Index count, Weight weight,
-              const LineScale& scale) {
+struct Real {
   using S = typename Source::Stored;
-  const T w = weight_as<T>(weight.real);
-  const Scaler<T> scaled(scale);
-  const auto add = [&](auto fetch) __attribute__((always_inline)) {
-    accumulate<T>(sum, count, [=](Vector<T> old, Index i, Index n) __attribute__((always_inline)) {
-      return old + w * scaled(Source::template widen<T>(fetch(i, n)), i, n);
-    });
-  };
-  if (stride == sizeof(S)) {
-    add([=](Index i, Index n) { return load_some<S, kLanes<T>>(source + i * sizeof(S), n); });
-  } else {
-    add([=](Index i, Index n) { return gather<S, kLanes<T>>(source + i * stride, stride, n); });
+  static constexpr Index kSize = sizeof(S);
+
+  template <class Scale>
+  static FMM_INLINE Vector<T> add(Vector<T> sum, const Summand& x, Index stride, Index i, Index n,
+                                  Scale scaled) {
+    const char* const from = x.entries + i * stride;
+    const auto stored =
+        stride == kSize ? load_some<S, kLanes<T>>(from, n) : gather<S, kLanes<T>>(from, stride, n);
+    return sum + weight_as<T>(x.weight.real) * scaled(Source::template widen<T>(stored), i, n);
   }
-}
+};
 
 template <class T>
-void add_complex_line(char* sum, const char* source, Index stride, Index count, Weight weight,
-                      const LineScale& scale) {
-  const T real = weight_as<T>(weight.real), imag = weight_as<T>(weight.imag);
-  const Scaler<T> scaled(scale);
-  accumulate<T>(sum, count, [=](Vector<T> old, Index i, Index n) __attribute__((always_inline)) {
-    const char* from = source + i * stride;
-    Vector<T> x, y;
-    if (n == kLanes<T> && stride == 2 * sizeof(T)) {
+struct Complex {
+  static constexpr Index kSize = 2 * sizeof(T);
+
+  template <class Scale>
+  static FMM_INLINE Vector<T> add(Vector<T> sum, const Summand& x, Index stride, Index i, Index n,
+                                  Scale scaled) {
+    const char* const from = x.entries + i * stride;
+    Vector<T> real, imag;
+    if (n == kLanes<T> && stride == kSize) {
       const auto low = load<Vector<T>>(from), high = load<Vector<T>>(from + kVectorBytes);
-      x = unzip<0>(low, high, Count<kLanes<T>>{}), y = unzip<1>(low, high, Count<kLanes<T>>{});
+      real = unzip<0>(low, high, Count<kLanes<T>>{});
+      imag = unzip<1>(low, high, Count<kLanes<T>>{});
     } else {
-      x = gather<T, kLanes<T>>(from, stride, n);
-      y = gather<T, kLanes<T>>(from + sizeof(T), stride, n);
+      real = gather<T, kLanes<T>>(from, stride, n);
+      imag = gather<T, kLanes<T>>(from + sizeof(T), stride, n);
     }
-    if (real != 0) old += real * scaled(x, i, n);
-    if (imag != 0) old += imag * scaled(y, i, n);
-    return old;
-  });
+    if (x.weight.real != 0) sum += weight_as<T>(x.weight.real) * scaled(real, i, n);
+    if (x.weight.imag != 0) sum += weight_as<T>(x.weight.imag) * scaled(imag, i, n);
+    return sum;
+  }
+};
+
+template <class T>
+struct Unscaled {
+  explicit Unscaled(const LineScale&) {}
+  FMM_INLINE Vector<T> operator()(Vector<T> x, Index, Index) const { return x; }
+};
+
+// Sums several vectors at a time, as far as every summand is whole. Returns how far that is.
+template <class T, class Reader, class Scale>
+Index sum_contiguous(char* sum, Index length, const Summand* first, const Summand* last) {
+  constexpr int vectors = 8;
+  for (const Summand* x = first; x != last; ++x) length = x->count < length ? x->count : length;
+  Index i = 0;
+  for (; i + vectors * kLanes<T> <= length; i += vectors * kLanes<T>) {
+    Vector<T> sums[vectors];
+    FMM_UNROLL for (int v = 0; v < vectors; ++v) sums[v] = Vector<T>{};
+    for (const Summand* x = first; x != last; ++x) {
+      const Scale scaled(x->scale);
+      FMM_UNROLL for (int v = 0; v < vectors; ++v) {
+        sums[v] = Reader::add(sums[v], *x, Reader::kSize, i + v * kLanes<T>, kLanes<T>, scaled);
+      }
+    }
+    FMM_UNROLL for (int v = 0; v < vectors; ++v) {
+      store(sum + i * sizeof(T) + v * kVectorBytes, sums[v]);
+    }
+  }
+  return i;
+}
+
+template <class T, class Reader>
+void sum_lines(char* sum, Index length, bool onto, const Summand* first, Index count,
+               Index stride) {
+  const Summand* const last = first + count;
+  Index i = 0;
+  if (count && !onto && stride == Reader::kSize) {
+    i = first->scale.each ? sum_contiguous<T, Reader, Scaler<T>>(sum, length, first, last)
+                          : sum_contiguous<T, Reader, Unscaled<T>>(sum, length, first, last);
+  }
+  for (; i < length; i += kLanes<T>) {
+    Vector<T> total = onto ? load<Vector<T>>(sum + i * sizeof(T)) : Vector<T>{};
+    for (const Summand* x = first; x != last; ++x) {
+      const Index n = x->count - i < kLanes<T> ? x->count - i : kLanes<T>;
+      if (n > 0) total = Reader::add(total, *x, stride, i, n, Scaler<T>(x->scale));
+    }
+    store(sum + i * sizeof(T), total);
+  }
 }
 
 template <class T>
@@ -118,10 +157,29 @@ FMM_INLINE void add_some(char* to, Index n, Vector<T> weight, Vector<T> x) {
   for (Index i = 0; i < n; ++i) store<T>(to + i * sizeof(T), sum[i]);
 }
 
+template <class T>
+FMM_INLINE void add_vectors(char* row, const char* values, Index bytes, T weight, bool onto_zero) {
+  if (onto_zero) {
+    for (Index i = 0; i < bytes; i += kVectorBytes) {
+      store(row + i, Vector<T>{} + weight * load<Vector<T>>(values + i));
+    }
+    return;
+  }
+  for (Index i = 0; i < bytes; i += kVectorBytes) {
+    store(row + i, load<Vector<T>>(row + i) + weight * load<Vector<T>>(values + i));
+  }
+}
+
 template <class T, int Parts>
 void add_row(char* row, const char* values, Index count, Weight weight, const LineScale& scale,
              const RowStart* start) {
   constexpr Index lanes = kLanes<T>;
+  if (Parts == 1 && !scale.each && !(start && start->bias)) {  // the usual case, kept lean
+    const Index done = count / lanes * lanes, bytes = done * sizeof(T);
+    add_vectors<T>(row, values, bytes, weight_as<T>(weight.real), start);
+    if (done == count) return;
+    row += bytes, values += bytes, count -= done;
+  }
   if (start) start_row<T, Parts>(row, count, *start);
   const Vector<T> real = Vector<T>{} + weight_as<T>(weight.real);
   const Vector<T> imag = Vector<T>{} + weight_as<T>(weight.imag);

@@ -1,31 +1,44 @@
 // The memory that the micro-kernel is to fetch while it computes.
 #pragma once
 
+#include <algorithm>
 #include <cstdint>
 
 #include "../kernels/kernels.hpp"
 
 namespace fmm {
 
+struct Stretch {
+  const char* from;
+  Index bytes;
+};
+
 class Prefetches {
  public:
   void clear() { count_ = 0; }
 
+  Wanted with(const char* next_a) {
+    addresses_[count_] = next_a;
+    return {addresses_, count_, next_a};
+  }
+
   // Prefetching is a hint, so what does not fit is dropped.
-  void add(const char* from, Index bytes) {
-    const auto address = reinterpret_cast<std::uintptr_t>(from);
-    for (auto run = address - address % kCacheLine; run < address + bytes && count_ < kCapacity;
-         run += kRun) {
-      runs_[count_++] = reinterpret_cast<const char*>(run);
+  void add(Stretch stretch) {
+    const auto from = reinterpret_cast<std::uintptr_t>(stretch.from);
+    const Index needed = (from % kCacheLine + stretch.bytes + kRun - 1) / kRun;
+    const Index count = std::min(needed, kCapacity - count_);
+    const char** to = addresses_ + count_;
+    count_ += count;
+    for (Index i = 0; i < count; i += kBatch, to += kBatch) {
+      for (Index j = 0; j < kBatch; ++j) {
+        to[j] = reinterpret_cast<const char*>(from + (i + j) * kRun);
+      }
     }
   }
 
-  const char* const* runs() const { return runs_; }
-  Index count() const { return count_; }
-
  private:
-  static constexpr Index kCapacity = 256;
-  const char* runs_[kCapacity];
+  static constexpr Index kCapacity = 2048, kBatch = 4;
+  const char* addresses_[kCapacity + kBatch];
   Index count_ = 0;
 };
 

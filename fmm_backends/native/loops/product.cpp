@@ -1,7 +1,7 @@
 // A product is a sequence of steps, each one piece of one leaf's inner dimension. While the
 // micro-kernel works through a step's panels, the memory-bound work goes on in its shadow: it
-// prefetches a few lines of the next step's operands and a few rows of C, and between tiles those
-// lines are packed and those rows updated from cache. The team meets once per step.
+// prefetches a few lines of the next step's operands and a few rows of C, and after each row of
+// tiles those lines are packed and those rows updated from cache. The team meets once per step.
 #include "product.hpp"
 
 #include <optional>
@@ -14,12 +14,6 @@
 namespace fmm {
 namespace {
 
-Index knob(const char* name, Index fallback) {
-  const char* text = std::getenv(name);
-  return text ? std::atol(text) : fallback;
-}
-
-constexpr Index kPanelBytes = 8 << 20;      // of one operand in one step
 constexpr double kWorkPerThread = 1 << 21;  // multiplications in a step that are worth a thread
 
 // A range cut into nearly equal parts, each a multiple of `unit`.
@@ -44,6 +38,7 @@ struct Step {
   Writer writer;
   Panels::Extent rows, columns;
   Index depth;
+  bool resumes, writes;  // whether it adds to the last step's sums, and whether C gets its own
   Index row_panels, column_panels, column_blocks;
 
   // A unit is one panel of A times a block of panels of B that fits in L2.
@@ -56,25 +51,28 @@ class Job {
       : product_(product),
         transposed_(transposed),
         kernels_(kernels),
-        depth_(leaf_size(product.a.columns, 1), knob("KC", kDepth), 1),
-        rows_(leaf_size(product.c.rows, transposed ? 2 : 0), most_lanes(), kernels.rows),
-        columns_(leaf_size(product.c.columns, transposed ? 0 : 2), most_lanes(), kernels.columns),
+        depth_(leaf_size(product.a.columns, 1), kDepth, 1),
+        rows_(leaf_size(product.c.rows, transposed ? 2 : 0), most_lanes(kernels), kernels.rows),
+        columns_(leaf_size(product.c.columns, transposed ? 0 : 2), most_lanes(kernels),
+                 kernels.columns),
         a_bytes_(round_up(rows_.length * depth_.length * kernels.size, kCacheLine)),
         b_bytes_(round_up(columns_.length * depth_.length * kernels.size, kCacheLine)) {
     static const Index cache = level_two_cache();
     const Index panel = kernels.columns * std::max(depth_.length, kChain) * kernels.size;
-    block_panels_ = std::max<Index>(1, cache * knob("L2", 50) / 100 / panel);
+    block_panels_ = std::max<Index>(1, cache / 2 / panel);
     strip_stride_ =
         round_up(block_panels_ * kernels.columns * kernels.size, 2 * kCacheLine) + kCacheLine;
-    pf_ = knob("PF", 7);
+    // With one leaf, holding saves little, and must make up for the faults on a larger workspace.
+    holds_ = depth_.parts > (product.schedule->leaves() > 1 ? 1 : 4);
+    held_bytes_ = holds_ * rows_.length * columns_.length * kernels.size;
   }
 
   void run(int threads, Interrupt interrupt) {
     const double work = double(rows_.length) * columns_.length * depth_.length;
     Team team(std::clamp<double>(work / kWorkPerThread, 1, threads), interrupt);
     const Index own_bytes = kernels_.rows * (kLineStride + 2 * strip_stride_);
-    const Workspace workspace(2 * (a_bytes_ + b_bytes_) + team.size() * own_bytes);
-    panels_ = workspace.data();
+    const Workspace workspace(held_bytes_ + 2 * (a_bytes_ + b_bytes_) + team.size() * own_bytes);
+    held_ = workspace.data(), panels_ = held_ + held_bytes_;
     // Tickets are dealt one meeting ahead of their use, so two sets take turns.
     Tickets units[2] = {Tickets(team.size()), Tickets(team.size())};
     Tickets pieces[2] = {Tickets(team.size()), Tickets(team.size())};
@@ -96,9 +94,8 @@ class Job {
           packer.emplace(packed->a, packed->b, kernels_.rows, pieces[i & 1], member, own);
         }
         if (ready) {
-          const Index lines =
-              packed ? (packed->a.pieces() + packed->b.pieces()) * kernels_.rows : 0;
-          compute(*ready, units[(i - 1) & 1], member, packer, lines,
+          const Index bytes = packed ? packed->a.bytes() + packed->b.bytes() : 0;
+          compute(*ready, units[(i - 1) & 1], member, packer, bytes,
                   own + kernels_.rows * kLineStride);
         }
         if (packer) packer->finish();
@@ -112,10 +109,7 @@ class Job {
     return ceil_div(axis.count, product_.schedule->grid[dimension]);
   }
 
-  Index most_lanes() const {
-    return round_up(knob("PB", kPanelBytes) / kernels_.size / std::max(depth_.length, kChain),
-                    kernels_.columns);
-  }
+  static Index most_lanes(const Kernels& kernels) { return round_up(kSide, kernels.columns); }
 
   Step step(Index index) const {
     const Schedule& schedule = *product_.schedule;
@@ -137,68 +131,67 @@ class Job {
                &product_.bias,
                product_.beta,
                {&schedule.c, leaf, transposed_},
-               piece == 0 && mix == 0 ? &schedule.is_first : nullptr,
+               (piece == 0 || holds_) && mix == 0 ? &schedule.is_first : nullptr,
                weights.c,
                rows.block,
                columns.block},
         rows,
         columns,
         depth.count,
+        holds_ && piece > 0,
+        !holds_ || piece + 1 == depth_.parts,
         ceil_div(rows.count, kernels_.rows),
         column_panels,
         ceil_div(column_panels, block_panels_),
     };
   }
 
-  // Multiplies one member's units of a step, and spreads `lines` of packing over all the tiles.
+  // Multiplies one member's units of a step, and spreads `bytes` of packing over all the units.
   void compute(const Step& step, Tickets& units, int member, std::optional<Packer>& packer,
-               Index lines, char* strips) const {
+               Index bytes, char* strips) const {
     const Kernels& k = kernels_;
-    const Index all_tiles = step.row_panels * step.column_panels;
-    const Index a_bytes = k.rows * step.depth * k.size, strip_bytes = k.rows * strip_stride_;
+    const Index pace = ceil_div(bytes, step.row_panels * step.column_panels);  // per tile
+    const Index tile_width = k.columns * k.size, tile_bytes = k.rows * tile_width;
     Prefetches prefetches;
-    Strip waiting;  // a finished strip is written while the next one is made
-    Index owed = 0, turn = 0;
+    Strip waiting;  // a finished strip is written after the next one is made
+    Index turn = 0, top = -step.row_panels, first = 0, tiles = 0;
     for (Index unit; (unit = units.take(member)) >= 0; turn ^= 1) {
-      const Index block = unit / step.row_panels, row = unit % step.row_panels;
-      const Index first = step.column_panels * block / step.column_blocks;
-      const Index tiles = step.column_panels * (block + 1) / step.column_blocks - first;
-      const Index width = std::min(tiles * k.columns, step.columns.count - first * k.columns);
-      const Index share = round_up(ceil_div(a_bytes, tiles), kRun);
-      const char* const next_a = step.a.panel(row + 1 < step.row_panels ? row + 1 : 0);
-      char* const strip = strips + turn * strip_bytes;
-      for (Index t = 0, written = 0; t < tiles; ++t) {
-        const Index due = waiting.rows * (t + 1) / tiles;
-        prefetches.clear();
-        if (pf_ & 1) step.writer.prefetch(waiting, written, due, prefetches);
-        Index claimed = 0;
-        for (owed += lines; owed > 0; owed -= all_tiles) ++claimed;
-        if (claimed && pf_ < 8) packer->claim(claimed, pf_ & 2 ? &prefetches : nullptr);
-        if (pf_ & 4)
-          prefetches.add(next_a + t * share,
-                         std::max<Index>(0, std::min(share, a_bytes - t * share)));
-        k.multiply(step.depth, step.a.panel(row), step.b.panel(first + t),
-                   strip + t * k.columns * k.size, strip_stride_, width - t * k.columns,
-                   prefetches.runs(), prefetches.count());
-        step.writer.write(waiting, std::exchange(written, due), due);
-        if (claimed) packer->pack_claimed();
+      if (unit < top || unit >= top + step.row_panels) {  // on to another block of B
+        const Index block = unit / step.row_panels;
+        top = block * step.row_panels, first = step.column_panels * block / step.column_blocks;
+        tiles = step.column_panels * (block + 1) / step.column_blocks - first;
       }
-      waiting = {strip,
-                 strip_stride_,
-                 step.rows.first + row * k.rows,
-                 std::min(k.rows, step.rows.count - row * k.rows),
-                 step.columns.first + first * k.columns,
-                 width};
+      const Index row = unit - top;
+      const Index width = std::min(tiles * k.columns, step.columns.count - first * k.columns);
+      char* const values = holds_ ? held_ + (first * step.row_panels + row * tiles) * tile_bytes
+                                  : strips + turn * k.rows * strip_stride_;
+      const Strip strip{values,
+                        holds_ ? tiles * tile_width : strip_stride_,
+                        step.rows.first + row * k.rows,
+                        std::min(k.rows, step.rows.count - row * k.rows),
+                        step.columns.first + first * k.columns,
+                        width};
+      prefetches.clear();
+      step.writer.prefetch(waiting, prefetches);
+      if (holds_) prefetches.add({values + tiles * tile_bytes, tiles * tile_bytes});
+      if (packer) packer->prefetch(pace * tiles, prefetches);
+      const char* const next_a = step.a.panel(row + 1 < step.row_panels ? row + 1 : 0);
+      k.multiply(step.depth, width, step.a.panel(row), step.b.panel(first), values, strip.stride,
+                 step.resumes, prefetches.with(next_a));
+      step.writer.write(waiting);
+      if (packer) packer->pack_prefetched();
+      if (step.writes) waiting = strip;
     }
-    step.writer.write(waiting, 0, waiting.rows);
+    step.writer.write(waiting);
   }
 
   const Product& product_;
   bool transposed_;
   const Kernels& kernels_;
   Cut depth_, rows_, columns_;
-  Index a_bytes_, b_bytes_, block_panels_, strip_stride_, pf_;
-  char* panels_ = nullptr;
+  Index a_bytes_, b_bytes_, block_panels_, strip_stride_, held_bytes_;
+  bool holds_;  // whether a leaf's pieces are summed at `held_`, so that it visits C only once
+  char *held_ = nullptr, *panels_ = nullptr;
 };
 
 }  // namespace

@@ -12,6 +12,8 @@ namespace fmm {
 // The inner dimension is cut into pieces no longer than this. It is the same on every machine and
 // for every thread count, which with a fixed order of additions makes the bits so too.
 constexpr Index kDepth = 512;
+// A step covers about this many rows and columns at most, which keeps the workspace near 64 MiB.
+constexpr Index kSide = 2048;
 
 // The weights of one real product within a leaf. A complex leaf has three or four, a real one one.
 struct Mix {

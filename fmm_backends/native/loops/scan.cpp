@@ -51,7 +51,7 @@ struct Patches {
   void for_each_line(Team& team, char* scratch, Visit visit) const {
     const bool in_place = matrix.columns.stride == kernels.size &&
                           matrix.type == (kernels.size == 4 ? Type::float32 : Type::float64);
-    const AddLine add = kernels.add_line[static_cast<int>(matrix.type)];
+    const SumLines widen = kernels.sum_lines[static_cast<int>(matrix.type)];
     std::atomic<Index> next{0};
     team.run([&](int member) {
       char* const widened = scratch + member * kPatchBytes;
@@ -60,8 +60,8 @@ struct Patches {
         const Index count = std::min(width, matrix.columns.count - column);
         for (Index row = top; row < std::min(top + height, matrix.rows.count); ++row) {
           if (!in_place) {
-            std::memset(widened, 0, round_up(count * kernels.size, kCacheLine));
-            add(widened, matrix.at(row, column), matrix.columns.stride, count, part, {});
+            const Summand source{matrix.at(row, column), count, part, {}};
+            widen(widened, count, false, &source, 1, matrix.columns.stride);
           }
           const char* const ahead = matrix.at(std::min(row + 2, matrix.rows.count - 1), column);
           visit(Line{patch, member, row, column, count, in_place ? matrix.at(row, column) : widened,

@@ -25,16 +25,15 @@ struct Writer {
   Weight weight;
   Index block_rows, block_columns;
 
-  void prefetch(const Strip& strip, Index from, Index to, Prefetches& list) const {
-    for_each_target(strip, from, to, [&](Index, Index, Index row, Index column, Index count) {
-      list.add(c->at(row, column), count * info(c->type).size);
+  void prefetch(const Strip& strip, Prefetches& list) const {
+    for_each_target(strip, [&](Index, Index, Index row, Index column, Index count) {
+      list.add({c->at(row, column), count * info(c->type).size});
     });
   }
 
-  // Writes the strip's rows from `from` up to `to`.
-  void write(const Strip& strip, Index from, Index to) const {
+  void write(const Strip& strip) const {
     const AddRow add = info(c->type).parts == 1 ? kernels->add_row : kernels->add_complex_row;
-    for_each_target(strip, from, to, [&](Index t, Index i, Index row, Index column, Index count) {
+    for_each_target(strip, [&](Index t, Index i, Index row, Index column, Index count) {
       const double coefficient = terms[t].coefficient;
       const RowStart start{bias->data ? bias->at(row, column) : nullptr, bias->columns.stride,
                            beta};
@@ -47,8 +46,8 @@ struct Writer {
 
  private:
   template <class Visit>
-  void for_each_target(const Strip& strip, Index from, Index to, Visit visit) const {
-    for (Index i = from; i < to; ++i) {
+  void for_each_target(const Strip& strip, Visit visit) const {
+    for (Index i = 0; i < strip.rows; ++i) {
       for (Index t = terms.begin(), end = terms.end(); t < end; ++t) {
         const Term term = terms[t];
         const Index row = term.row * block_rows + strip.row + i;
