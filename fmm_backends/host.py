@@ -125,6 +125,8 @@ def _run_native(plan: Plan, product: Product, method: Method, verdict: Verdict) 
         run_classical(plan, part)
         repairs.append(((..., i, j), part.out))
 
+    if plan.problem.framework != "numpy":
+        native.prefer_huge_pages(out)
     options = {"factors": verdict.factors, "conjugate": product.conjugate}
     if _can_write_in_place(product):
         scalars = {"alpha": product.alpha, "beta": product.beta.real, "bias": bias}

@@ -67,6 +67,24 @@ def test_a_child_multiplies_whenever_it_was_forked():
     """)
 
 
+@pytest.mark.parametrize("openmp_threads", [1, 2, 3])
+def test_torch_lends_its_threads_only_where_it_can(openmp_threads):
+    run(f"""
+        os.environ["OMP_THREAD_LIMIT"] = "{openmp_threads}"  # one is fewer than our team needs
+        import torch
+
+        torch.set_num_threads(3)
+        a, b = torch.randn(2, 1100, 1100)
+        policy = fmm.Policy("fast", levels=1, engine="native", strict=True)
+        expected = fmm.matmul(a.numpy(), b.numpy(), policy)
+        assert np.array_equal(fmm.matmul(a, b, policy), expected)
+        if (child := os.fork()) == 0:
+            signal.alarm(60)
+            os._exit(not np.array_equal(fmm.matmul(a, b, policy), expected))
+        assert os.waitpid(child, 0)[1] == 0
+    """)
+
+
 @pytest.mark.parametrize("delay", [0.2, 0.23, 0.27])
 def test_the_interpreter_exits_while_a_daemon_thread_multiplies(delay):
     done = run(f"""

@@ -1,7 +1,7 @@
 """Predicts how long a product takes: arithmetic, packing and write-back against the framework."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from functools import cache, cached_property
 from typing import NamedTuple
 
@@ -23,6 +23,7 @@ _MOST_LEVELS = 4
 _MARGIN = 1.03  # we take a product only if predicted to be this much faster
 _OTHER_RULE_MARGIN = 1.02  # and leave Strassen's rule, the most stable, only for this much
 _PANEL = 2048  # the engine packs an operand again for each this many lanes of the other
+_HELD = 0.25  # what adding a piece to its leaf's held sum costs, beside adding it to C
 
 
 class Problem(NamedTuple):
@@ -38,7 +39,7 @@ class Problem(NamedTuple):
     device: str = "cpu"
 
 
-def default_rates(vector_bytes: int, amd: bool, half_units: bool) -> dict[str, float]:
+def default_rates(vector_bytes: int, amd: bool, half_units: Collection[str]) -> dict[str, float]:
     """The model's constants for a machine that has not been tuned, per thread.
 
     - `kernel.<working dtype>`: the micro-kernel's operations per second;
@@ -47,30 +48,35 @@ def default_rates(vector_bytes: int, amd: bool, half_units: bool) -> dict[str, f
       of blocks of C updated, and of operands checked;
     - `step`, `call`, `checks`: how many empty steps, products and guards would fit in a second;
     - `portable.<framework>.<device>`: from what size one level pays there. No default.
+
+    `half_units` names the half-precision dtypes that the processor multiplies directly.
     """
-    single = 2.0e9 * vector_bytes
+    single = 1.45e9 * vector_bytes
+    memory = 1.5 if amd else 1.0  # a Zen core draws more bandwidth than a Xeon's
     rates = {
         "kernel.float32": single,
         "kernel.float64": single / 2,
         "kernel.int32": single / 3,
         "kernel.int64": single / 8,
-        "read": 20e9,
-        "pack": 8e9,
-        "write": 20e9,
-        "scan": 9e9,
-        "step": 250e3,
-        "call": 6e3,
-        "checks": 1e3,
+        "read": 9e9 * memory,
+        "pack": 18e9 * memory,
+        "write": 9e9 * memory,
+        "scan": 8e9 * memory,
+        "step": 100e3,
+        "call": 1.5e3,
+        "checks": 300.0,
         "stock.numpy.integer": 1e9,
         "stock.numpy.float16": 0.3e9,
-        "stock.torch.integer": 6e9,
+        "stock.torch.integer": 5e9,
         "stock.jax.integer": 8e9,
     }
-    for framework, share in (("numpy", 0.95), ("torch", 0.72 if amd else 0.97), ("jax", 0.8)):
+    for framework, share in (("numpy", 0.89), ("torch", 0.72 if amd else 0.93), ("jax", 0.85)):
         for dtype in ("float32", "float64", "complex64", "complex128", "bfloat16", "float16"):
             rate = share * rates[f"kernel.{DTYPES[dtype].working}"]
-            if DTYPES[dtype].itemsize == 2 and framework != "numpy" and half_units:
+            if dtype in half_units and framework != "numpy":
                 rate *= 2
+            elif DTYPES[dtype].itemsize == 2 and framework == "torch":
+                rate /= 3  # it emulates them, where JAX converts the operands
             rates.setdefault(f"stock.{framework}.{dtype}", rate)
     return rates
 
@@ -106,7 +112,9 @@ class Timing:
         if self._engine == "portable":
             return "" if self._portable_levels else "the portable engine would not be faster"
         m, k, n = self._problem[:3]
-        return "too small to gain" if self.stock < 4 / self._rates["call"] or 1 in (m, k, n) else ""
+        return (
+            "too small to gain" if self.stock < 1.5 / self._rates["call"] or 1 in (m, k, n) else ""
+        )
 
     @property
     def _portable_levels(self) -> int:
@@ -159,14 +167,15 @@ class Timing:
         pieces = np.ceil(depth / machine.depth)
         a_size = height * depth * np.ceil(width / _PANEL)
         b_size = width * depth * np.ceil(height / _PANEL)
+        visits = c_terms + _HELD * leaves * (pieces - 1)
         share, is_fast = products / self._threads, (leaves > 1) | (products == 3)
-        # Well-scaled data takes one pass under every preset, and real data a few more.
+        # Every preset reads the operands once. Moments are slower, and real data needs more passes.
         guarded = self._policy.accuracy != "fast" and dtype.kind != "integer"
         amounts = {
             f"kernel.{dtype.working}": share * leaves * 2 * height * depth * width,
             "read": share * (a_terms * a_size + b_terms * b_size) * dtype.itemsize,
             "pack": share * leaves * (a_size + b_size) * working,
-            "write": share * c_terms * pieces * height * width * working * min(products, 2),
+            "write": share * visits * height * width * working * min(products, 2),
             "step": products * leaves * pieces * (1 + math.log2(self._threads)),
             "scan": is_fast * (1 + guarded) * (m + n) * k * dtype.itemsize / self._threads,
             "checks": is_fast * guarded,

@@ -1,8 +1,8 @@
 find_package(Threads REQUIRED)
 
 fmm_module(_fmm_engine module.cpp loops/product.cpp loops/scan.cpp loops/schedule.cpp
-           runtime/cpu.cpp runtime/pool.cpp runtime/workspace.cpp)
-target_link_libraries(_fmm_engine PRIVATE Threads::Threads)
+           runtime/cpu.cpp runtime/openmp.cpp runtime/pool.cpp runtime/workspace.cpp)
+target_link_libraries(_fmm_engine PRIVATE Threads::Threads ${CMAKE_DL_LIBS})
 
 # The one kernel source, compiled for an instruction set; runtime/cpu.cpp picks among them.
 function(fmm_kernels name)

@@ -2,9 +2,12 @@
 
 from fmm_backends.native.engine import exact_working_dtype, is_writable, multiply, operands
 from fmm_backends.native.library import describe, extension, instruction_set
+from fmm_backends.native.openmp import borrowing_openmp
+from fmm_backends.native.pages import prefer_huge_pages
 from fmm_backends.native.threads import thread_limit
 
 __all__ = [
+    "borrowing_openmp",
     "describe",
     "exact_working_dtype",
     "extension",
@@ -12,5 +15,6 @@ __all__ = [
     "is_writable",
     "multiply",
     "operands",
+    "prefer_huge_pages",
     "thread_limit",
 ]

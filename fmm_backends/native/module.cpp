@@ -14,6 +14,7 @@
 #include "loops/product.hpp"
 #include "loops/scan.hpp"
 #include "runtime/cpu.hpp"
+#include "runtime/openmp.hpp"
 
 namespace nb = nanobind;
 
@@ -171,6 +172,7 @@ NB_MODULE(_fmm_engine, m) {
     tiles[set.name] = nb::make_tuple(set.kernels->rows, set.kernels->lanes * set.kernels->size);
   }
   m.attr("TILES") = tiles;
+  m.def("borrow_openmp", borrow_openmp);
 
   nb::class_<Schedule>(m, "Schedule")
       .def("__init__", [](Schedule* self, std::array<Index, 3> grid, Lists a, Lists b, Lists c) {

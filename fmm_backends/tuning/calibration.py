@@ -19,7 +19,8 @@ from fmm_backends.tuning import profile, timing
 _ROUNDS = 3
 _SHAPES = ((2, 2, 2), (3, 0.5, 3), (0.5, 4, 0.5))  # in units of the base size
 _SLOW_DTYPES = ("int32", "int64", "float16", "bfloat16")
-_PULL = 0.03  # towards the defaults, which keeps noise out of the rates that a run barely shows
+_COMPLEX = {"float32": "complex64", "float64": "complex128"}
+_PULL = 0.15  # towards the defaults, which keeps noise out of the rates that a run barely shows
 
 Task = tuple[str, Callable[[], None]]
 
@@ -89,15 +90,18 @@ class Calibration:
                 return
 
     def rates(self) -> dict[str, float]:
-        """The fitted rates, and the defaults of those that were not measured."""
+        """Every rate, fitted to what was measured."""
         machine = profile.untuned()
-        for name, slowdown in _fit(self._runs).items():
-            machine.rates[name] /= slowdown
+        slowdowns = _fit(self._runs)
+        for name in machine.rates:  # what was not timed is taken to go as the float32 kernel does
+            machine.rates[name] /= slowdowns.get(name, slowdowns.get("kernel.float32", 1.0))
         # A framework's rate is set beside our own, measured in the same moment.
         for name, (problem, speed) in self._stock.items():
             model = self._timing(problem, machine)
             wanted = model.seconds(fmm.plan(*problem[:4], fmm.Policy(levels=0)).methods[0]) / speed
             machine.rates[name] = model.stock_rate * model.stock / wanted
+            if twin := _COMPLEX.get(problem.dtype):
+                machine.rates[f"stock.{problem.framework}.{twin}"] = machine.rates[name]
         return {**machine.rates, **self._portable}
 
 

@@ -20,6 +20,10 @@ from fmm_backends.core.machine import Machine
 
 VERSION = 1
 _LARGEST_FILE = 1 << 20
+_HALF_FLAGS = {
+    "bfloat16": {"avx512_bf16", "amx_bf16", "bf16"},
+    "float16": {"avx512_fp16", "asimdhp"},
+}
 
 
 @cache
@@ -56,7 +60,7 @@ def untuned() -> Machine:
     rates = default_rates(
         tile[1],
         amd=_cpu().get("vendor_id") == "AuthenticAMD",
-        half_units=bool(flags & {"avx512_bf16", "avx512_fp16", "amx_bf16", "bf16", "asimdhp"}),
+        half_units=[dtype for dtype, names in _HALF_FLAGS.items() if flags & names],
     )
     return Machine(bool(engine), tile, *((engine.DEPTH, engine.CHAIN) if engine else (1, 1)), rates)
 

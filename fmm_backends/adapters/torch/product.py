@@ -8,7 +8,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from fmm_backends import routing
+from fmm_backends import native, routing
 from fmm_backends.core.dtypes import name_of
 from fmm_backends.core.plan import Plan, Problem
 from fmm_backends.core.scope import Scope
@@ -45,7 +45,8 @@ class Product(NamedTuple):
     def run(self, plan: Plan, scope: Scope, out: Tensor) -> bool:
         """Fills `out`, or records why not and leaves it untouched."""
         if plan.problem.device == "cpu":
-            return self._run_on_host(plan, scope, out)
+            with native.borrowing_openmp():
+                return self._run_on_host(plan, scope, out)
         return self._run_portable(plan, scope, out)
 
     def _run_on_host(self, plan: Plan, scope: Scope, out: Tensor) -> bool:

@@ -8,6 +8,7 @@
 #include <system_error>
 #include <thread>
 
+#include "openmp.hpp"
 #include "workspace.hpp"
 
 namespace fmm {
@@ -143,10 +144,17 @@ void Team::run(const std::function<void(int)>& work) {
   std::feholdexcept(&callers);
   std::fegetenv(&quiet);
   const auto member_work = [&](int member) {
+    std::fenv_t own;  // a borrowed thread gets its modes back
+    std::fegetenv(&own);
     std::fesetenv(&quiet);
     work(member);
+    std::fesetenv(&own);
   };
-  size_ > 1 ? pool_->run(size_, std::cref(member_work)) : work(0);
+  if (size_ == 1) {
+    work(0);
+  } else if (!run_on_openmp(size_, std::cref(member_work))) {
+    pool_->run(size_, std::cref(member_work));
+  }
   std::fesetenv(&callers);
   if (stopped_) throw Interrupted();
 }
