@@ -19,7 +19,7 @@ def compare(title, work, as_numpy, reference, policies, rounds):
             result = as_numpy(work())
         error = np.abs(result - reference).max() / np.abs(reference).max()
         speed = seconds["stock"] / seconds[name]
-        share = "" if report is None else next(x for x in str(report).splitlines() if "flops" in x)
+        share = "".join(line for line in str(report or "").splitlines() if "flops" in line)
         print(f"  {name:<9}{seconds[name]:7.3f} s {speed:5.2f}×   error {error:.1e}   {share}")
 
 

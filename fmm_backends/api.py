@@ -62,7 +62,7 @@ def error_bound(a: Array, b: Array, policy: Policy | str | None = None) -> Array
         raise TypeError(f"a and b must be floating-point or complex arrays, not {name}")
     batch = np.broadcast_shapes(a.shape[:-2], b.shape[:-2])
     a, b = (xp.broadcast_to(xp.astype(x, dtype), (*batch, *x.shape[-2:])) for x in (a, b))
-    problem = Problem(*a.shape[-2:], b.shape[-1], name, library, math.prod(batch))
+    problem = Problem(a.shape[-2], a.shape[-1], b.shape[-1], name, library, math.prod(batch))
     with entered(OFF), np.errstate(all="ignore"):
         return promise.error_bound(routing.plan_for(problem, _resolved(policy)), a, b)
 

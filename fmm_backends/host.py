@@ -1,5 +1,6 @@
 """Runs a plan on NumPy views of any framework's memory, on either engine."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,9 +40,10 @@ class Product(NamedTuple):
         bias = None if self.bias is None else self.bias.view(bfloat16)
         return self._replace(a=a, b=b, out=out, bias=bias)
 
-    def operands(self) -> list[Matrix]:
+    def operands(self) -> tuple[Matrix, Matrix]:
         """`a` and `b`, with their conjugation carried out."""
-        return [x.conj() if flag else x for x, flag in zip(self[:2], self.conjugate, strict=True)]
+        a, b = (x.conj() if flag else x for x, flag in zip(self[:2], self.conjugate, strict=True))
+        return a, b
 
     def finish(self, c: Matrix) -> None:
         """Stores a bare product, held in working precision, with alpha and the bias applied."""
@@ -56,13 +58,8 @@ class Product(NamedTuple):
     def by_numpy(self) -> None:
         """The classical product, by NumPy."""
         a, b = self.operands()
-        self.finish(
-            np.matmul(
-                a,
-                b,
-                dtype=np.float32 if a.dtype.itemsize == 2 and a.dtype.kind not in "iu" else None,
-            )
-        )
+        is_half = a.dtype.itemsize == 2 and a.dtype.kind not in "iu"
+        self.finish(np.matmul(a, b, dtype=np.float32 if is_half else None))
 
 
 def run(plan: Plan, product: Product) -> Verdict:
@@ -127,13 +124,14 @@ def _run_native(plan: Plan, product: Product, method: Method, verdict: Verdict) 
 
     if plan.problem.framework != "numpy":
         native.prefer_huge_pages(out)
-    options = {"factors": verdict.factors, "conjugate": product.conjugate}
+    multiply = partial(
+        native.multiply, method, a, b, factors=verdict.factors, conjugate=product.conjugate
+    )
     if _can_write_in_place(product):
-        scalars = {"alpha": product.alpha, "beta": product.beta.real, "bias": bias}
-        native.multiply(method, a, b, out, threads, **scalars, **options)
+        multiply(out, threads, alpha=product.alpha, beta=product.beta.real, bias=bias)
     else:
         c = np.empty(out.shape, np.float32 if dtype.itemsize == 2 else out.dtype)
-        native.multiply(method, a, b, c, threads, **options)
+        multiply(c, threads)
         product.finish(c)
     for where, values in repairs:
         out[where] = values

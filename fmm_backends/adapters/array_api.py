@@ -19,7 +19,8 @@ def matmul(a: Array, b: Array, scope: Scope) -> Array:
     y = xp.astype(b[:, None] if b.ndim == 1 else b, dtype, copy=False)
     batch = math.prod(np.broadcast_shapes(x.shape[:-2], y.shape[:-2]))
     library, where = type(a).__module__.partition(".")[0], f"device {device(a)}"
-    problem = Problem(*x.shape[-2:], y.shape[-1], name_of(dtype), library, batch, device=where)
+    m, k = x.shape[-2:]
+    problem = Problem(m, k, y.shape[-1], name_of(dtype), library, batch, device=where)
     if is_lazy_array(a):
         routing.decline(problem, scope, "the data checks cannot read a lazy array")
     elif plan := routing.choose(problem, scope):

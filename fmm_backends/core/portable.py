@@ -148,7 +148,8 @@ def _combined(coefficients: Sequence[int | Fraction], blocks: Sequence[Array]) -
     for coefficient, block in zip(coefficients, blocks, strict=True):
         if not coefficient:
             continue
-        if (size := abs(coefficient)) != 1:
+        size = coefficient if coefficient > 0 else -coefficient
+        if size != 1:
             exact = int(size) if xp.isdtype(block.dtype, "integral") else None
             block = block * (float(size) if exact is None else _wrapped(exact, block))
         if coefficient > 0:

@@ -48,7 +48,7 @@ def _kinds(size: int, model: bool) -> Iterator[tuple[str, tuple[Matrix, Matrix]]
 def _error(a: Matrix, b: Matrix, policy: fmm.Policy | None) -> float:
     """The largest error in units of u·(|A||B|)ᵢⱼ, in which `accurate` promises K."""
     c = fmm.matmul(a, b, policy) if policy else a @ b
-    return error_over_promise(a, b, c) * a.shape[1]
+    return error_over_promise(a, b, c) * len(b)
 
 
 def table(size: int, model: bool) -> Iterator[list[str]]:
@@ -78,9 +78,9 @@ def trade_off(size: int) -> Result:
         work = timing.product("numpy", a, b)
         ours = {x: timing.under(x, work) for own in policies.values() for x in own}
         seconds = timing.interleaved({None: work, **ours})
-        curves = [
+        curves = [Curve("NumPy", [1.0], [_error(a, b, None)])] + [
             Curve(name, [seconds[None] / seconds[x] for x in own], [_error(a, b, x) for x in own])
-            for name, own in {"NumPy": [None], **policies}.items()
+            for name, own in policies.items()
         ]
         panels.append(Panel(title, "speed over NumPy", "largest error / (u·|A||B|)", curves))
     return Result(f"Zero to three levels, {size}³ float32", (), panels=panels)

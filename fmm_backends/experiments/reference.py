@@ -49,7 +49,7 @@ def _real_product(a: Array, b: Array) -> Reference:
     b_slices = list(_slices(b, 0, bits))
     for x, x_exponent in _slices(a, 1, bits):
         for y, y_exponent in b_slices:
-            term = np.ldexp(np.dot(x, y), x_exponent + y_exponent)  # dot, since `@` may be routed
+            term = np.ldexp(x.dot(y), x_exponent + y_exponent)  # the method is never routed
             high, lost = _two_sum(high, term)
             low += lost
     return Reference(*_two_sum(high, low))

@@ -1,8 +1,6 @@
 """Section 6.5: what diagonal scaling gains in accuracy, and what it costs in time."""
 
 import itertools
-import statistics
-import time
 from collections.abc import Callable
 from functools import partial
 
@@ -12,6 +10,7 @@ from fmm_backends import Scaling, Tree, rules
 from fmm_backends.experiments import reference
 from fmm_backends.experiments.base import Curve, Panel, Result, Setup, level_names
 from fmm_backends.experiments.reference import Array
+from fmm_backends.tuning import timing
 
 _DISTRIBUTIONS = (1, 2, 3)
 _TWICE = Scaling("outside", steps=4)
@@ -62,10 +61,10 @@ def scaling_error(setup: Setup) -> Result:
 
 def scaling_cost(setup: Setup) -> Result:
     """The speed of one Strassen level with and without scaling, beside classical products."""
-    sizes, rounds, pause = setup.pick(
-        quick=([64, 96], 3, 0.0),
-        default=([1024, 2048, 3072], 5, 0.15),
-        full=(list(range(1000, 6001, 500)), 5, 0.15),
+    sizes, rounds = setup.pick(
+        quick=([64, 96], 1),
+        default=([1024, 2048, 3072], 5),
+        full=(list(range(1000, 6001, 500)), 5),
     )
     strassen = partial(setup.multiply, tree=Tree(rules()["strassen"]))
     contestants: dict[str, Callable[[Array, Array], Array]] = {
@@ -78,14 +77,9 @@ def scaling_cost(setup: Setup) -> Result:
     speeds: dict[str, list[float]] = {label: [] for label in contestants}
     for n in setup.track(sizes):
         a, b = sample(1, n, np.random.default_rng(0))
-        seconds: dict[str, list[float]] = {label: [] for label in contestants}
-        for _, (label, multiply) in itertools.product(range(rounds), contestants.items()):
-            time.sleep(pause)  # so that the last contestant's threads stop spinning
-            start = time.perf_counter()
-            multiply(a, b)
-            seconds[label].append(time.perf_counter() - start)
-        for label, times in seconds.items():
-            speeds[label].append((2 * n**3 - n**2) / statistics.median(times) / 1e9)
+        products = {label: partial(multiply, a, b) for label, multiply in contestants.items()}
+        for label, seconds in timing.interleaved(products, rounds).items():
+            speeds[label].append((2 * n**3 - n**2) / seconds / 1e9)
 
     curves = [Curve(label, sizes, values) for label, values in speeds.items()]
     return Result(

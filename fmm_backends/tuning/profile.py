@@ -62,7 +62,8 @@ def untuned() -> Machine:
         amd=_cpu().get("vendor_id") == "AuthenticAMD",
         half_units=[dtype for dtype, names in _HALF_FLAGS.items() if flags & names],
     )
-    return Machine(bool(engine), tile, *((engine.DEPTH, engine.CHAIN) if engine else (1, 1)), rates)
+    depth, chain = (engine.DEPTH, engine.CHAIN) if engine else (1, 1)
+    return Machine(bool(engine), tile, depth, chain, rates)
 
 
 @cache

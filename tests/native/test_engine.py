@@ -61,7 +61,7 @@ def test_odd_edges_are_exact(dtype, levels):
 
 @FLOATS
 @pytest.mark.parametrize(
-    "shape", [(70, 1100, 530), (8300, 40, 50), (30, 600, 9000), (4200, 520, 9)]
+    "shape", [(70, 1100, 530), (8300, 40, 50), (30, 1030, 4300), (4200, 1030, 9), (21, 2100, 110)]
 )
 @pytest.mark.parametrize("orders", ["CCC", "FFF", "CFC", "FCF"])
 def test_shapes_that_span_several_blocks(dtype, shape, orders):
@@ -82,15 +82,21 @@ def test_every_tree_agrees_with_the_portable_engine(tree):
 
 @FLOATS
 @pytest.mark.parametrize("layout", LAYOUTS)
-def test_views_give_the_bits_of_their_copies(dtype, layout):
+@pytest.mark.parametrize("shape", [(45, 83, 71), (13, 2101, 531)])
+def test_views_give_the_bits_of_their_copies(dtype, layout, shape):
     rng = np.random.default_rng(0)
-    a, b = rng.standard_normal((45, 83), dtype), rng.standard_normal((83, 71), dtype)
-    factors = Factors(*(rng.uniform(0.5, 2, size).astype(dtype) for size in (45, 83, 71)))
+    a, b = rng.standard_normal(shape[:2], dtype), rng.standard_normal(shape[1:], dtype)
+    factors = Factors(*(rng.uniform(0.5, 2, size).astype(dtype) for size in shape))
     view = LAYOUTS[layout]
     for options in ({}, {"factors": factors}):
         expected = run(TWO, a, b, **options)
         assert np.array_equal(run(TWO, view(a), b, **options), expected)
         assert np.array_equal(run(TWO, a, view(b), order="F", **options), expected)
+
+
+def test_sums_of_more_blocks_than_are_read_at_once():
+    a, b = integers(33, 70), integers(70, 35)
+    assert np.array_equal(run(Method(Tree.balanced(STRASSEN, 5)), a, b), exact(a, b))
 
 
 def test_broadcast_operands():
@@ -137,7 +143,7 @@ def test_factors_cancel_exactly(dtype):
 def test_complex(dtype, products, conjugate):
     a, b, bias = (
         (integers(*s) + 1j * integers(*s, seed=1)).astype(dtype)
-        for s in ((35, 70), (70, 43), (43,))
+        for s in ((35, 1070), (1070, 43), (43,))
     )
     x, y = (z.conj() if flag else z for z, flag in zip((a, b), conjugate, strict=True))
     options = {"alpha": 2 - 1j, "beta": 3, "bias": bias, "conjugate": conjugate}

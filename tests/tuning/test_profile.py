@@ -61,6 +61,7 @@ def test_an_unusable_profile_gives_one_warning_and_the_defaults(damage, cause):
 
 def test_the_fit_finds_known_slowdowns():
     costs = [{"kernel": x, "read": y} for x, y in ((1, 0.1), (1, 1), (0.2, 1), (3, 1))]
+    costs *= 6  # as many runs as `tune` makes, to outweigh the pull towards the defaults
     fitted = calibration._fit([(x, 2 * x["kernel"] + 0.5 * x["read"]) for x in costs])
     assert fitted == pytest.approx({"kernel": 2, "read": 0.5}, rel=0.05)
 
