@@ -19,7 +19,9 @@ find_package(nanobind CONFIG REQUIRED)
 function(fmm_checked target)
   target_compile_options(${target} PRIVATE -Wall -Wextra $<$<BOOL:${FMM_WERROR}>:-Werror>)
   if(FMM_SANITIZE)
-    target_compile_options(${target} PRIVATE -g -fsanitize=${FMM_SANITIZE} -fno-sanitize-recover=all)
+    # Tracking scopes would move every vector of the kernels to memory, and make the tests crawl.
+    target_compile_options(${target} PRIVATE -O1 -g1 -fsanitize=${FMM_SANITIZE}
+                           -fno-sanitize-recover=all -fno-sanitize-address-use-after-scope)
     target_link_options(${target} PRIVATE -fsanitize=${FMM_SANITIZE})
   endif()
 endfunction()
