@@ -6,7 +6,7 @@ import fmm_backends as fmm
 from fmm_backends.tuning import timing
 
 SMALL = bool(os.environ.get("FMM_BENCH_SMALL"))
-ROUNDS = 1 if SMALL else 7
+ROUNDS = 1 if SMALL else 5
 
 
 def operands(shape, dtype):
@@ -31,9 +31,9 @@ def checked(policy, work, levels=1):
     return run
 
 
-def relative(ours, *others):
+def relative(ours, *others, rounds=ROUNDS):
     """Our time over that of the fastest of the others: lower is better."""
-    seconds = timing.interleaved(dict(enumerate((ours, *others))), ROUNDS)
+    seconds = timing.interleaved(dict(enumerate((ours, *others))), rounds)
     return seconds.pop(0) / min(seconds.values())
 
 

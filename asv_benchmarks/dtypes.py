@@ -10,7 +10,7 @@ SHAPES = ["1024x1024x1024", "2048x2048x2048"]
 
 
 class Integers:
-    """Against torch and JAX. NumPy has no fast integer product, and would take minutes."""
+    """Against torch, and JAX for int32. JAX's int64 product and all of NumPy's take minutes."""
 
     params = (["small int64", "int64", "int32"], SHAPES)
     param_names = ("entries", "shape")
@@ -22,7 +22,7 @@ class Integers:
             rng, info = np.random.default_rng(0), np.iinfo(a.dtype)
             a, b = (rng.integers(info.min, info.max, x.shape, x.dtype) for x in (a, b))
         ours = checked(policy("accurate"), lambda: a @ b, levels=0)
-        return relative(ours, *stock(a, b, ("torch", "jax")))
+        return relative(ours, *stock(a, b, ("torch", "jax") if entries == "int32" else ("torch",)))
 
 
 class Half:

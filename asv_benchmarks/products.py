@@ -9,7 +9,7 @@ import fmm_backends as fmm
 from fmm_backends.experiments import reference
 from fmm_backends.tuning import timing
 
-from .common import checked, operands, policy, relative, stock
+from .common import ROUNDS, checked, operands, policy, relative, stock
 
 DTYPES = ["float32", "float64"]
 PRESETS = ["accurate", "balanced", "fast"]
@@ -69,7 +69,8 @@ class NeverBehind:
         self.work = timing.product("numpy", a, a.T if shape == "gram" else b)
 
     def track_accurate(self, _):
-        return relative(timing.under("accurate", self.work), self.work)
+        """These are short, and so need more rounds."""
+        return relative(timing.under("accurate", self.work), self.work, rounds=5 * ROUNDS)
 
 
 class Error:
