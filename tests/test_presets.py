@@ -14,6 +14,7 @@ from fmm_backends.experiments.families import Family
 from fmm_backends.experiments.scaled import sample
 from fmm_backends.experiments.stress import error_over_promise
 from fmm_backends.host import GRAM
+from fmm_backends.native.engine import NativePlane
 from tests.support import errors, gaussian, routed
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -100,6 +101,26 @@ def test_the_papers_distributions_stay_on_the_fast_path(engine, preset, number, 
     c, record = routed(a, b, preset, levels=1, engine=engine)
     assert (record.engine, record.levels) == (engine, 1)
     assert record.scaling == scaling
+    assert error_over_promise(a, b, c) <= 1
+
+
+@pytest.mark.parametrize(
+    ("outer", "inner", "scaling", "passes"),
+    [(0, 0, "none", 1), (10, 0, "outside", 1), (10, 10, "repeated", 2)],
+)
+def test_the_checks_read_the_operands_no_more_than_they_must(
+    monkeypatch, outer, inner, scaling, passes
+):
+    reads, moments = [], NativePlane.moments
+    monkeypatch.setattr(NativePlane, "moments", lambda *how: reads.append(1) or moments(*how))
+    rng = np.random.default_rng(0)
+    r, d, s = (
+        np.float32(2) ** rng.integers(-most, most + 1, size).astype("f")
+        for most, size in ((outer, (512, 1)), (inner, 2048), (outer, 512))
+    )
+    a, b = r * gaussian(512, 2048) * d, gaussian(2048, 512) * s / d[:, None]
+    c, record = routed(a, b, "accurate", levels=1)
+    assert (record.levels, record.scaling, len(reads)) == (1, scaling, 2 * passes)
     assert error_over_promise(a, b, c) <= 1
 
 

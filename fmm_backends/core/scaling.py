@@ -20,6 +20,7 @@ Norm = Callable[[Moments], Array]
 
 _MOST_ROUNDS = 4
 _IDLE_SPREAD = 2.0  # a step whose factors differ by less than this is not worth its pass
+_POOR_OVERLAP = 1 / 8  # below 1/_IDLE_SPREAD², so that the inside step is never idle then
 
 
 class Factors(NamedTuple):
@@ -191,6 +192,22 @@ class Scaled:
             score = score * xp.where(xp.all(squares_hold(side.lines)), least / largest, 0.0)
         return xp.min(xp.where(score < 1, score, 1.0))
 
+    @property
+    def overlap(self) -> Array:
+        """mean(a·b) / (mean a · mean b), of the norms of the columns of A′ and the rows of B′.
+
+        It is 1 if either is level, and small if each is large only where the other is small.
+        """
+        xp, shares = self.xp, []
+        for side in (self.a, self.b):
+            norms = xp.where(self._shared, two_norm(side.across), 0.0)
+            for whole in (xp.max, xp.sum):  # in two steps, so that the sum cannot overflow
+                divisor = whole(norms, axis=-1, keepdims=True)
+                norms = norms / xp.where(divisor > 0, divisor, 1.0)
+            shares.append(norms)
+        count = xp.sum(xp.astype(self._shared, norms.dtype), axis=-1)
+        return xp.max(xp.where(count > 0, count * xp.sum(shares[0] * shares[1], axis=-1), 1.0))
+
 
 def named(start: Scaled, scaling: Scaling, traced: bool = False) -> Scaled:
     """The paper's alternating scaling by maxima, with its stopping test."""
@@ -230,7 +247,9 @@ def candidates(start: Scaled) -> Iterator[Scaled]:
     They scale by 2-norms, which the rounding noise follows more closely than it does maxima.
     """
     yield (pair := start)
-    if not all(map(_is_idle, start.outside_step(two_norm), (start.a, start.b))):
+    is_even = all(map(_is_idle, start.outside_step(two_norm), (start.a, start.b)))
+    # An outside step cannot cure a poor overlap, and starting inside then saves two passes.
+    if not is_even and not bool(start.overlap < _POOR_OVERLAP):
         yield (pair := _after_outside(start, "outside"))
     for _ in range(_MOST_ROUNDS):
         step = pair.inside_step(two_norm)
