@@ -2,6 +2,8 @@
 PYTHON ?= python3
 BIN := $(CURDIR)/.venv/bin
 export PATH := $(BIN):$(PATH)
+# Packages are installed uncompiled, so each of the tests' processes would compile torch again.
+unexport PYTHONDONTWRITEBYTECODE
 
 SOURCES := pyproject.toml CMakeLists.txt $(shell find fmm_backends -type f -not -name '*.pyc')
 CXX_SOURCES := $(filter %.cpp %.hpp,$(SOURCES))

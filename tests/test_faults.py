@@ -160,6 +160,25 @@ def test_threads_keep_to_the_limit_and_sleep_when_idle():
     """)
 
 
+@pytest.mark.parametrize("library", ["numpy", "torch"])
+def test_an_idle_process_gives_the_workspace_back(library):
+    run(f"""
+        import {library} as xp
+
+        def resident():
+            return int(open("/proc/self/statm").read().split()[1]) * os.sysconf("SC_PAGESIZE")
+
+        a, b, c = (xp.ones((2048, 2048), dtype=xp.float64) for _ in range(3))
+        with fmm.enable(fmm.Policy("fast", levels=0, strict=True)):
+            for _ in range(2):  # the second time, the worker has gone to sleep for good
+                xp.matmul(a, b, out=c)
+                busy, deadline = resident(), time.monotonic() + 60
+                while resident() > busy - 2**24:
+                    assert time.monotonic() < deadline
+                    time.sleep(0.1)
+    """)
+
+
 def test_offsets_are_64_bit(tmp_path):
     """The rows of a sparse file lie 2³⁴ bytes apart, which is 2³² entries."""
     memory = np.memmap(tmp_path / "sparse", np.float32, "w+", shape=(3, 2**32))

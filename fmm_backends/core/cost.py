@@ -22,7 +22,6 @@ Floats = NDArray[np.float64]
 _MOST_LEVELS = 4
 _MARGIN = 1.03  # we take a product only if predicted to be this much faster
 _OTHER_RULE_MARGIN = 1.02  # and leave Strassen's rule, the most stable, only for this much
-_PANEL = 2048  # the engine packs an operand again for each this many lanes of the other
 _HELD = 0.25  # what adding a piece to its leaf's held sum costs, beside adding it to C
 
 
@@ -111,10 +110,8 @@ class Timing:
         """Why no tree need be considered, or "" if some should be."""
         if self._engine == "portable":
             return "" if self._portable_levels else "the portable engine would not be faster"
-        m, k, n = self._problem[:3]
-        return (
-            "too small to gain" if self.stock < 1.5 / self._rates["call"] or 1 in (m, k, n) else ""
-        )
+        is_small = self.stock < 1.5 / self._rates["call"] or 1 in self._problem[:3]
+        return "too small to gain" if is_small else ""
 
     @property
     def _portable_levels(self) -> int:
@@ -165,8 +162,8 @@ class Timing:
         depth = np.ceil(k / gk)
         height, width = np.ceil(m / gm / rows) * rows, np.ceil(n / gn / lanes) * lanes
         pieces = np.ceil(depth / machine.depth)
-        a_size = height * depth * np.ceil(width / _PANEL)
-        b_size = width * depth * np.ceil(height / _PANEL)
+        a_size = height * depth * np.ceil(width / machine.side)
+        b_size = width * depth * np.ceil(height / machine.side)
         visits = c_terms + _HELD * leaves * (pieces - 1)
         share, is_fast = products / self._threads, (leaves > 1) | (products == 3)
         # Every preset reads the operands once. Moments are slower, and real data needs more passes.

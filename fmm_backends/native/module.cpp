@@ -166,6 +166,7 @@ NB_MODULE(_fmm_engine, m) {
   nb::set_leak_warnings(false);  // cached schedules live as long as the process
   m.attr("DEPTH") = kDepth;
   m.attr("CHAIN") = kChain;
+  m.attr("SIDE") = kSide;
 
   nb::dict tiles;  // rows of a tile and bytes in a vector, for each instruction set, best first
   for (const InstructionSet& set : instruction_sets()) {

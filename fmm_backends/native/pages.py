@@ -2,6 +2,7 @@
 
 import ctypes
 import mmap
+from functools import cache
 from typing import Any
 
 from numpy.typing import NDArray
@@ -16,4 +17,9 @@ def prefer_huge_pages(result: NDArray[Any]) -> None:
         skipped = -result.ctypes.data % mmap.PAGESIZE
         length = (result.nbytes - skipped) // mmap.PAGESIZE * mmap.PAGESIZE
         start = ctypes.c_void_p(result.ctypes.data + skipped)
-        ctypes.CDLL(None).madvise(start, ctypes.c_size_t(length), advice)  # a refusal is harmless
+        _libc().madvise(start, ctypes.c_size_t(length), advice)  # a refusal is harmless
+
+
+@cache
+def _libc() -> ctypes.CDLL:
+    return ctypes.CDLL(None)

@@ -10,8 +10,8 @@ from fmm_backends.core.cost import default_rates
 from fmm_backends.core.machine import Machine
 from fmm_backends.core.plan import NO_ENGINE, Problem, make_plan
 
-INTEL = Machine(True, (8, 64), 512, 256, default_rates(64, amd=False, half_units=[]))
-AMD = Machine(True, (8, 64), 512, 256, default_rates(64, amd=True, half_units=["bfloat16"]))
+INTEL = Machine(True, (8, 64), 512, 2048, 256, default_rates(64, amd=False, half_units=[]))
+AMD = Machine(True, (8, 64), 512, 2048, 256, default_rates(64, amd=True, half_units=["bfloat16"]))
 
 
 def planned(m, k, n, dtype="float32", policy="fast", machine=INTEL, **problem):

@@ -1,5 +1,6 @@
 // Compiled once for each instruction set, with FMM_KERNELS naming the function to define.
 #include "lines.hpp"
+#include "patches.hpp"
 #include "statistics.hpp"
 #include "tile.hpp"
 
@@ -11,10 +12,11 @@ constexpr Kernels table() {
   constexpr bool floating = T(0.5) != 0, wide = sizeof(T) == 8;
   Kernels k{};
   k.size = sizeof(T), k.lanes = kLanes<T>, k.rows = kRows, k.columns = kVectors * kLanes<T>;
-  k.multiply = multiply<T>, k.transpose = transpose<T>, k.copy = copy<T>, k.add_row = add_row<T, 1>;
+  k.multiply = multiply<T>, k.transpose = transpose<T>, k.copy = copy<T>;
+  k.add_patch = add_patch<T, 1>;
   const auto reads = [&k](Type type, SumLines sum) { k.sum_lines[static_cast<int>(type)] = sum; };
   if constexpr (floating) {
-    k.add_complex_row = add_row<T, 2>, k.peak = peak<T>, k.moments = moments<T>;
+    k.add_complex_patch = add_patch<T, 2>, k.peak = peak<T>, k.moments = moments<T>;
     reads(wide ? Type::float64 : Type::float32, sum_lines<T, Real<T, Plain<T>>>);
     reads(wide ? Type::complex128 : Type::complex64, sum_lines<T, Complex<T>>);
   }

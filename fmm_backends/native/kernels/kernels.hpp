@@ -44,9 +44,8 @@ struct Weight {
 
 // Diagonal scaling of a line: one T for the whole of it, and one T for each entry. Null for none.
 struct LineScale {
-  const char* whole = nullptr;
-  const char* each = nullptr;
-  bool whole_first = true;  // the outer factor comes first, so that nothing overflows in between
+  const char *whole, *each;
+  bool whole_first;  // the outer factor comes first, so that nothing overflows in between
 };
 
 // A line of an operand. It counts as zero past its `count` entries.
@@ -63,23 +62,39 @@ struct Summand {
 using SumLines = void (*)(char* sum, Index length, bool onto, const Summand* summands, Index count,
                           Index stride);
 
-// How a row of C starts, when its first leaf arrives.
-struct RowStart {
+// How a patch of C starts, when its first leaf arrives.
+struct Start {
   const char* bias;  // null for zero
-  Index stride;
+  Index row_stride, column_stride;
   double beta;
 };
 
-// row[i] += weight · (whole · each[i]) · values[i] for i < count, in a contiguous row of T or of
-// complex T. With `start`, the row is first set to beta · bias.
-using AddRow = void (*)(char* row, const char* values, Index count, Weight weight,
-                        const LineScale& scale, const RowStart* start);
+// Rows of `columns` contiguous entries, in C and in the leaf's product. Strides are in bytes.
+struct Patch {
+  char* c;
+  const char* values;
+  Index c_stride, values_stride, rows, columns;
+};
+
+// c[i][j] += weight · (whole[i] · each[j]) · values[i][j], where C is of T or of complex T. With
+// `start`, C is first set to beta · bias.
+using AddPatch = void (*)(const Patch& patch, Weight weight, const LineScale& scale,
+                          const Start* start);
 
 // What the micro-kernel prefetches, spread evenly over its multiplications.
 struct Wanted {
   const char* const* addresses;  // of runs, with one more at the end that means nothing
   Index count;
   const char* next_a;  // the panel of A that comes next
+};
+
+constexpr Index kBandLines = 4;
+
+// Up to kBandLines lines of `count` contiguous entries, `stride` bytes apart. Each has its own
+// `whole` factor. As much memory is prefetched at `ahead`, in lines `ahead_stride` bytes apart.
+struct Band {
+  const char *values, *ahead;
+  Index stride, ahead_stride, lines, count;
 };
 
 struct Kernels {
@@ -101,16 +116,15 @@ struct Kernels {
   void (*copy)(char* panel, Index width, const char* lines, Index line_stride, Index count);
 
   SumLines sum_lines[kTypes];  // by the source's type; null where T cannot hold it
-  AddRow add_row, add_complex_row;
+  AddPatch add_patch, add_complex_patch;
 
-  // The largest magnitude in a contiguous line, or NaN if it has one. Floating-point T only.
-  // This and `moments` prefetch as many bytes at `ahead`.
-  double (*peak)(const char* line, Index count, const char* ahead);
+  // The largest magnitude, or NaN if there is one. This and `moments` are for floating-point T.
+  double (*peak)(const Band& band);
 
-  // Of x = scaled line[i], cut off at magnitude 1 if `clip`: stores max|x|, Σx, Σ|x| and Σx² in
-  // `totals`, and folds each entry into four scratch lines `stride` bytes apart, at `entries`.
-  void (*moments)(const char* line, Index count, const LineScale& scale, bool clip, double* totals,
-                  char* entries, Index stride, const char* ahead);
+  // Of x = scaled entries, cut off at magnitude 1 if `clip`: stores each line's max|x|, Σx, Σ|x|
+  // and Σx² in `totals`, and folds each column's into four scratch lines `stride` bytes apart.
+  void (*moments)(const Band& band, const LineScale& scale, bool clip, double* totals,
+                  char* columns, Index stride);
 };
 
 // Each instruction set's tables, indexed by working type.

@@ -1,4 +1,4 @@
-// Kernels that move lines: operands into panels, and tiles into C.
+// Kernels that sum the operands' lines and lay them out as panels.
 //
 // Every stride takes the same vector arithmetic, so a view and its copy give the same bits.
 #pragma once
@@ -132,69 +132,6 @@ void copy(char* panel, Index width, const char* lines, Index line_stride, Index 
       store(panel + l * wide + j, load<Vector<T>>(lines + l * line_stride + j));
     }
   }
-}
-
-// Parts is 1 for a real row and 2 for a complex one.
-template <class T, int Parts>
-void start_row(char* row, Index count, const RowStart& start) {
-  const T beta = weight_as<T>(start.beta);
-  T* const to = reinterpret_cast<T*>(row);
-  if (!start.bias) {
-    __builtin_memset(row, 0, count * Parts * sizeof(T));
-  } else if (start.stride == Parts * sizeof(T)) {
-    for (Index i = 0; i < count * Parts; ++i) to[i] = beta * load<T>(start.bias + i * sizeof(T));
-  } else {
-    for (Index i = 0; i < count * Parts; ++i) {
-      to[i] = beta * load<T>(start.bias + i / Parts * start.stride + i % Parts * sizeof(T));
-    }
-  }
-}
-
-template <class T>
-FMM_INLINE void add_some(char* to, Index n, Vector<T> weight, Vector<T> x) {
-  const Vector<T> sum = load_some<T, kLanes<T>>(to, n) + weight * x;
-  if (n == kLanes<T>) return store(to, sum);
-  for (Index i = 0; i < n; ++i) store<T>(to + i * sizeof(T), sum[i]);
-}
-
-template <class T>
-FMM_INLINE void add_vectors(char* row, const char* values, Index bytes, T weight, bool onto_zero) {
-  if (onto_zero) {
-    for (Index i = 0; i < bytes; i += kVectorBytes) {
-      store(row + i, Vector<T>{} + weight * load<Vector<T>>(values + i));
-    }
-    return;
-  }
-  for (Index i = 0; i < bytes; i += kVectorBytes) {
-    store(row + i, load<Vector<T>>(row + i) + weight * load<Vector<T>>(values + i));
-  }
-}
-
-template <class T, int Parts>
-void add_row(char* row, const char* values, Index count, Weight weight, const LineScale& scale,
-             const RowStart* start) {
-  constexpr Index lanes = kLanes<T>;
-  if (Parts == 1 && !scale.each && !(start && start->bias)) {  // the usual case, kept lean
-    const Index done = count / lanes * lanes, bytes = done * sizeof(T);
-    add_vectors<T>(row, values, bytes, weight_as<T>(weight.real), start);
-    if (done == count) return;
-    row += bytes, values += bytes, count -= done;
-  }
-  if (start) start_row<T, Parts>(row, count, *start);
-  const Vector<T> real = Vector<T>{} + weight_as<T>(weight.real);
-  const Vector<T> imag = Vector<T>{} + weight_as<T>(weight.imag);
-  const Vector<T> w = Parts == 1 ? real : zip<0>(real, imag, Count<lanes>{});
-  const char* const each = scale.each;
-  const T whole = each ? load<T>(scale.whole) : 1;
-  for_each_vector<T>(count, [=](Index i, Index n) __attribute__((always_inline)) {
-    auto x = load<Vector<T>>(values + i * sizeof(T));
-    if (each) x *= whole * load_some<T, lanes>(each + i * sizeof(T), n);
-    char* to = row + i * Parts * sizeof(T);
-    if constexpr (Parts == 1) return add_some<T>(to, n, w, x);
-    add_some<T>(to, 2 * n < lanes ? 2 * n : lanes, w, zip<0>(x, x, Count<lanes>{}));
-    if (2 * n > lanes)
-      add_some<T>(to + kVectorBytes, 2 * n - lanes, w, zip<1>(x, x, Count<lanes>{}));
-  });
 }
 
 }  // namespace

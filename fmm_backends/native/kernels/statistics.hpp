@@ -1,4 +1,4 @@
-// Kernels that read a line for the data checks.
+// Kernels that read a band of lines for the data checks.
 #pragma once
 
 #include "vector.hpp"
@@ -39,36 +39,73 @@ FMM_INLINE double total(Vector<T> x) {
   return reduce<T>(x, [](Vector<T> a, Vector<T> b) { return a + b; });
 }
 
+// Lines are read side by side, which keeps more of memory's requests in flight. The moments of
+// each take four registers.
+constexpr int kTogether = kVectorBytes == 64 ? kBandLines : 2;
+
+// The vector at entry i of a line. It prefetches the one at the same place in the next band.
 template <class T>
-double peak(const char* line, Index count, const char* ahead) {
+FMM_INLINE Vector<T> read(const Band& band, Index line, Index i, Index n) {
+  __builtin_prefetch(band.ahead + line * band.ahead_stride + i * sizeof(T), 0, 2);
+  return load_some<T, kLanes<T>>(band.values + line * band.stride + i * sizeof(T), n);
+}
+
+template <class T>
+double peak(const Band& given) {
+  const Band band = given;
   Vector<T> most{};
-  for_each_vector<T>(count, [&](Index i, Index n) __attribute__((always_inline)) {
-    __builtin_prefetch(ahead + i * sizeof(T), 0, 2);
-    most = larger<T>(most, magnitude<T>(load_some<T, kLanes<T>>(line + i * sizeof(T), n)));
+  for_each_vector<T>(band.count, [&](Index i, Index n) __attribute__((always_inline)) {
+    for (Index l = 0; l < band.lines; ++l) {
+      most = larger<T>(most, magnitude<T>(read<T>(band, l, i, n)));
+    }
   });
   return largest<T>(most);
 }
 
 template <class T>
-void moments(const char* line, Index count, const LineScale& scale, bool clip, double* totals,
-             char* entries, Index stride, const char* ahead) {
-  using V = Vector<T>;
-  const Scaler<T> scaled(scale);
-  const V cap = V{} + (clip ? T(1) : T(__builtin_inf()));
-  V most{}, sum{}, sizes{}, squares{};
-  for_each_vector<T>(count, [&](Index i, Index n) __attribute__((always_inline)) {
-    __builtin_prefetch(ahead + i * sizeof(T), 0, 2);
-    const V x = scaled(load_some<T, kLanes<T>>(line + i * sizeof(T), n), i, n);
-    const V whole = magnitude<T>(x), size = cap < whole ? cap : whole;
+struct Moments {
+  Vector<T> most, sum, sizes, squares;
+
+  FMM_INLINE void add(Vector<T> x, Vector<T> size) {
     most = larger<T>(most, size), sum += x, sizes += size, squares += size * size;
-    char* at = entries + i * sizeof(T);
-    store(at, larger<T>(load<V>(at), size));
-    store(at + stride, load<V>(at + stride) + x);
-    store(at + 2 * stride, load<V>(at + 2 * stride) + size);
-    store(at + 3 * stride, load<V>(at + 3 * stride) + size * size);
+  }
+};
+
+template <class T, int Lines>
+void fold_lines(const Band band, Index first, const LineScale scale, T cap, double* totals,
+                char* columns, Index stride) {
+  using V = Vector<T>;
+  Moments<T> lines[Lines] = {};
+  Scaler<T> scaled[Lines];
+  FMM_UNROLL for (int l = 0; l < Lines; ++l) scaled[l] = Scaler<T>(scale, first + l);
+  for_each_vector<T>(band.count, [&](Index i, Index n) __attribute__((always_inline)) {
+    char* const at = columns + i * sizeof(T);
+    Moments<T> column{load<V>(at), load<V>(at + stride), load<V>(at + 2 * stride),
+                      load<V>(at + 3 * stride)};
+    FMM_UNROLL for (int l = 0; l < Lines; ++l) {
+      const V x = scaled[l](read<T>(band, first + l, i, n), i, n), whole = magnitude<T>(x);
+      const V size = V{} + cap < whole ? V{} + cap : whole;
+      lines[l].add(x, size), column.add(x, size);
+    }
+    store(at, column.most), store(at + stride, column.sum);
+    store(at + 2 * stride, column.sizes), store(at + 3 * stride, column.squares);
   });
-  totals[0] = largest<T>(most), totals[1] = total<T>(sum);
-  totals[2] = total<T>(sizes), totals[3] = total<T>(squares);
+  FMM_UNROLL for (int l = 0; l < Lines; ++l) {
+    double* const own = totals + 4 * (first + l);
+    own[0] = largest<T>(lines[l].most), own[1] = total<T>(lines[l].sum);
+    own[2] = total<T>(lines[l].sizes), own[3] = total<T>(lines[l].squares);
+  }
+}
+
+template <class T>
+void moments(const Band& band, const LineScale& scale, bool clip, double* totals, char* columns,
+             Index stride) {
+  const T cap = clip ? T(1) : T(__builtin_inf());
+  Index l = 0;
+  for (; l + kTogether <= band.lines; l += kTogether) {
+    fold_lines<T, kTogether>(band, l, scale, cap, totals, columns, stride);
+  }
+  for (; l < band.lines; ++l) fold_lines<T, 1>(band, l, scale, cap, totals, columns, stride);
 }
 
 }  // namespace

@@ -90,8 +90,8 @@ FMM_INLINE void multiply_tile(Index depth, Index width, const T* a, const T* b, 
   constexpr int columns = kVectors * kLanes<T>;
   for (Index done = 0; done == 0 || done < depth; done += kChain) {  // no depth gives zeros
     const Index steps = depth - done < kChain ? depth - done : kChain;
-    const T *const rounds_end = a + steps / kUnroll * kUnroll * kRows, *const end =
-                                                                           a + steps * kRows;
+    const T* const rounds_end = a + steps / kUnroll * kUnroll * kRows;
+    const T* const end = a + steps * kRows;
     Vector<T> sum[kRows][Vectors];
     FMM_UNROLL for (int i = 0; i < kRows; ++i) {
       FMM_UNROLL for (int j = 0; j < Vectors; ++j) sum[i][j] = Vector<T>{};

@@ -142,17 +142,17 @@ FMM_INLINE Vector<S, N> load_some(const char* from, Index n) {
 // The factors of a LineScale, in the order of their use.
 template <class T>
 struct Scaler {
-  explicit Scaler(const LineScale& scale)
-      : each(scale.each),
-        before(scale.whole && scale.whole_first ? load<T>(scale.whole) : 1),
-        after(scale.whole && !scale.whole_first ? load<T>(scale.whole) : 1) {}
+  Scaler() = default;
+  explicit Scaler(const LineScale& scale, Index line = 0) : each(scale.each) {
+    if (each) (scale.whole_first ? before : after) = load<T>(scale.whole + line * sizeof(T));
+  }
 
   FMM_INLINE Vector<T> operator()(Vector<T> x, Index i, Index n) const {
     return each ? x * before * load_some<T, kLanes<T>>(each + i * sizeof(T), n) * after : x;
   }
 
-  const char* each;
-  T before, after;
+  const char* each = nullptr;
+  T before = 1, after = 1;
 };
 
 }  // namespace

@@ -4,7 +4,7 @@
 #include <algorithm>
 #include <cstdint>
 
-#include "../kernels/kernels.hpp"
+#include "matrix.hpp"
 
 namespace fmm {
 
@@ -22,18 +22,21 @@ class Prefetches {
     return {addresses_, count_, next_a};
   }
 
-  // Prefetching is a hint, so what does not fit is dropped.
-  void add(Stretch stretch) {
-    const auto from = reinterpret_cast<std::uintptr_t>(stretch.from);
-    const Index needed = (from % kCacheLine + stretch.bytes + kRun - 1) / kRun;
-    const Index count = std::min(needed, kCapacity - count_);
-    const char** to = addresses_ + count_;
-    count_ += count;
-    for (Index i = 0; i < count; i += kBatch, to += kBatch) {
-      for (Index j = 0; j < kBatch; ++j) {
-        to[j] = reinterpret_cast<const char*>(from + (i + j) * kRun);
+  // Adds `copies` stretches that are `stride` bytes apart. This is a hint, so what does not fit is
+  // dropped, and the first one's alignment is taken for all.
+  void add(Stretch stretch, Index copies = 1, Index stride = 0) {
+    auto from = reinterpret_cast<std::uintptr_t>(stretch.from);
+    const Index runs =
+        std::min<Index>(ceil_div(from % kCacheLine + stretch.bytes, kRun), kCapacity);
+    Index count = count_;
+    for (; copies > 0 && count + runs <= kCapacity; --copies, from += stride, count += runs) {
+      for (Index i = 0; i < runs; i += kBatch) {
+        for (Index j = 0; j < kBatch; ++j) {
+          addresses_[count + i + j] = reinterpret_cast<const char*>(from + (i + j) * kRun);
+        }
       }
     }
+    count_ = count;
   }
 
  private:

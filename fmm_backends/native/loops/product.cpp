@@ -33,6 +33,17 @@ struct Cut {
   Index total, length, parts;
 };
 
+// Faults in one member's share of a result's huge pages, and changes no entry. Members that met a
+// fresh page together, as they do on going down the rows side by side, would each clear all of it.
+void touch_pages(const Matrix& c, int member, int members) {
+  const Index rows = c.rows.count, stride = std::max<Index>(1, std::abs(c.rows.stride));
+  const Index step = std::max<Index>(1, kHugePage / 2 / stride);
+  volatile char zero = 0;  // or the addition may become a read, which maps no page of its own
+  for (Index row = rows * member / members; row < rows * (member + 1) / members; row += step) {
+    __atomic_fetch_add(c.at(row, 0), zero, __ATOMIC_RELAXED);
+  }
+}
+
 struct Step {
   Panels a, b;
   Writer writer;
@@ -60,18 +71,19 @@ class Job {
     static const Index cache = level_two_cache();
     const Index panel = kernels.columns * std::max(depth_.length, kChain) * kernels.size;
     block_panels_ = std::max<Index>(1, cache / 2 / panel);
-    strip_stride_ =
-        round_up(block_panels_ * kernels.columns * kernels.size, 2 * kCacheLine) + kCacheLine;
     // With one leaf, holding saves little, and must make up for the faults on a larger workspace.
     holds_ = depth_.parts > (product.schedule->leaves() > 1 ? 1 : 4);
     held_bytes_ = holds_ * rows_.length * columns_.length * kernels.size;
+    const Index strip_bytes = block_panels_ * kernels.columns * kernels.size;
+    strip_stride_ = holds_ ? 0 : round_up(strip_bytes, 2 * kCacheLine) + kCacheLine;
   }
 
   void run(int threads, Interrupt interrupt) {
     const double work = double(rows_.length) * columns_.length * depth_.length;
     Team team(std::clamp<double>(work / kWorkPerThread, 1, threads), interrupt);
     const Index own_bytes = kernels_.rows * (kLineStride + 2 * strip_stride_);
-    const Workspace workspace(held_bytes_ + 2 * (a_bytes_ + b_bytes_) + team.size() * own_bytes);
+    const Workspace workspace(held_bytes_ + 2 * (a_bytes_ + b_bytes_) + team.size() * own_bytes,
+                              team);
     held_ = workspace.data(), panels_ = held_ + held_bytes_;
     // Tickets are dealt one meeting ahead of their use, so two sets take turns.
     Tickets units[2] = {Tickets(team.size()), Tickets(team.size())};
@@ -80,6 +92,7 @@ class Job {
                         product_.mixes.size() * depth_.parts;
     team.run([&](int member) {
       char* const own = panels_ + 2 * (a_bytes_ + b_bytes_) + member * own_bytes;
+      touch_pages(product_.c, member, team.size());
       // In round i, step i + 1 is dealt, step i is packed and step i − 1 is multiplied.
       std::optional<Step> dealt, packed, ready;
       for (Index i = -1; i <= steps; ++i) {

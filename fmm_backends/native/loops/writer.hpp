@@ -26,19 +26,18 @@ struct Writer {
   Index block_rows, block_columns;
 
   void prefetch(const Strip& strip, Prefetches& list) const {
-    for_each_target(strip, [&](Index, Index, Index row, Index column, Index count) {
-      list.add({c->at(row, column), count * info(c->type).size});
+    for_each_target(strip, [&](Index, Index, Index, const Patch& patch) {
+      list.add({patch.c, patch.columns * info(c->type).size}, patch.rows, patch.c_stride);
     });
   }
 
   void write(const Strip& strip) const {
-    const AddRow add = info(c->type).parts == 1 ? kernels->add_row : kernels->add_complex_row;
-    for_each_target(strip, [&](Index t, Index i, Index row, Index column, Index count) {
+    const AddPatch add = info(c->type).parts == 1 ? kernels->add_patch : kernels->add_complex_patch;
+    for_each_target(strip, [&](Index t, Index row, Index column, const Patch& patch) {
       const double coefficient = terms[t].coefficient;
-      const RowStart start{bias->data ? bias->at(row, column) : nullptr, bias->columns.stride,
-                           beta};
-      add(c->at(row, column), strip.values + i * strip.stride, count,
-          {coefficient * weight.real, coefficient * weight.imag},
+      const Start start{bias->data ? bias->at(row, column) : nullptr, bias->rows.stride,
+                        bias->columns.stride, beta};
+      add(patch, {coefficient * weight.real, coefficient * weight.imag},
           c->scale(row, column, kernels->size, true),
           is_first && (*is_first)[t] ? &start : nullptr);
     });
@@ -47,14 +46,16 @@ struct Writer {
  private:
   template <class Visit>
   void for_each_target(const Strip& strip, Visit visit) const {
-    for (Index i = 0; i < strip.rows; ++i) {
-      for (Index t = terms.begin(), end = terms.end(); t < end; ++t) {
-        const Term term = terms[t];
-        const Index row = term.row * block_rows + strip.row + i;
-        const Index column = term.column * block_columns + strip.column;
-        const Index count = std::min(strip.columns, c->columns.count - column);
-        if (row < c->rows.count && count > 0) visit(t, i, row, column, count);
-      }
+    if (strip.rows == 0) return;
+    for (Index t = terms.begin(), end = terms.end(); t < end; ++t) {
+      const Term term = terms[t];
+      const Index row = term.row * block_rows + strip.row;
+      const Index column = term.column * block_columns + strip.column;
+      const Index rows = std::min(strip.rows, c->rows.count - row);
+      const Index columns = std::min(strip.columns, c->columns.count - column);
+      if (rows <= 0 || columns <= 0) continue;
+      visit(t, row, column,
+            Patch{c->at(row, column), strip.values, c->rows.stride, strip.stride, rows, columns});
     }
   }
 };

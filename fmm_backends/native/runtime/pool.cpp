@@ -7,6 +7,7 @@
 #include <cfenv>
 #include <system_error>
 #include <thread>
+#include <utility>
 
 #include "openmp.hpp"
 #include "workspace.hpp"
@@ -18,7 +19,7 @@ using namespace std::chrono_literals;
 
 constexpr auto kPollEvery = 50ms;
 constexpr auto kSpin = 300us;    // long enough to bridge the Python between two passes
-constexpr auto kIdleAfter = 2s;  // then the workspace is given back
+constexpr auto kIdleAfter = 1s;  // the workspace is given back within twice this
 
 // Waking a sleeping thread takes longer than most waits last, so yield for a moment first.
 template <class Ready>
@@ -59,8 +60,9 @@ class Pool {
 
   void release() {
     const std::lock_guard lock(mutex_);
-    busy_ = false;
+    busy_ = false, used_ = true;
     freed_.notify_one();
+    if (dormant_) posted_.notify_all();
   }
 
   // Starts workers as far as the system allows, and returns the size of the team.
@@ -99,7 +101,7 @@ class Pool {
     for (bool worked = false;;) {
       if (worked) spin_until(posted);
       std::unique_lock lock(mutex_);
-      if (member == 1 && !posted_.wait_for(lock, kIdleAfter, posted)) Workspace::release_idle();
+      if (member == 1) watch_workspace(lock, posted);
       posted_.wait(lock, posted);
       seen = jobs_;
       if (!(worked = member < size_)) continue;
@@ -110,11 +112,24 @@ class Pool {
     }
   }
 
+  // Until a job is posted, gives the workspace back whenever the pool has been idle for a while.
+  // A team on borrowed threads uses the pool, but posts nothing.
+  template <class Posted>
+  void watch_workspace(std::unique_lock<std::mutex>& lock, Posted posted) {
+    while (!posted_.wait_for(lock, kIdleAfter, posted)) {
+      if (std::exchange(used_, false)) continue;
+      Workspace::release_idle();
+      dormant_ = true;
+      posted_.wait(lock, [&] { return posted() || used_; });
+      dormant_ = false;
+    }
+  }
+
   static inline std::atomic<Pool*> current_{nullptr};
 
   std::mutex mutex_;
   std::condition_variable freed_, posted_, finished_;
-  bool busy_ = false;
+  bool busy_ = false, used_ = false, dormant_ = false;
   int workers_ = 0, size_ = 0;
   const std::function<void(int)>* work_ = nullptr;
   std::atomic<Index> jobs_{0};

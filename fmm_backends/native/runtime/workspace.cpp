@@ -9,8 +9,7 @@
 namespace fmm {
 namespace {
 
-constexpr Index kHugePage = 2 << 20;
-constexpr Index kLargestKept = 48 << 20;
+constexpr Index kLargestKept = 72 << 20, kLargestUnwatched = 24 << 20;
 
 }  // namespace
 
@@ -37,13 +36,14 @@ std::atomic<Block*> kept{nullptr};  // not behind a lock, which a fork could cat
 
 }  // namespace
 
-Workspace::Workspace(Index bytes) {
+Workspace::Workspace(Index bytes, const Team& team)
+    : largest_kept_(team.size() > 1 ? kLargestKept : kLargestUnwatched) {
   std::unique_ptr<Block> block(kept.exchange(nullptr));
   if (block && block->size < bytes) block.reset();
   block_ = block ? block.release() : new Block(bytes);
 }
 
-Workspace::~Workspace() { delete (block_->size <= kLargestKept ? kept.exchange(block_) : block_); }
+Workspace::~Workspace() { delete (block_->size <= largest_kept_ ? kept.exchange(block_) : block_); }
 
 char* Workspace::data() const { return block_->data; }
 
