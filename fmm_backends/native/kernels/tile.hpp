@@ -10,13 +10,22 @@ constexpr int kUnroll = 4;      // steps in a round
 constexpr int kStepsAhead = 8;  // how far ahead the panels are brought from L2 to L1
 constexpr int kToL1 = 3, kToL2 = 2;
 
-// Keeps a factor alive past its last product. GCC would otherwise put that sum in the factor's
-// register, and then copy and spill the accumulators to get them back in place.
-template <class V>
-FMM_INLINE void keep([[maybe_unused]] V x) {
-#if defined(__x86_64__)
-  __asm__ volatile("" : : "v"(x));
+// sum += x·y, in the sum's own register. Left to itself, GCC puts a sum in the register of a factor
+// that is no longer needed, and then copies and spills the accumulators to get them back in place.
+template <class T>
+FMM_INLINE void accumulate(Vector<T>& sum, Vector<T> x, Vector<T> y) {
+#if defined(__FMA__) && defined(__x86_64__)
+  if constexpr (T(0.5) != 0) {
+    Vector<T> own = sum;
+    if constexpr (sizeof(T) == 4)
+      __asm__ volatile("vfmadd231ps %2, %1, %0" : "+v"(own) : "v"(x), "v"(y));
+    if constexpr (sizeof(T) == 8)
+      __asm__ volatile("vfmadd231pd %2, %1, %0" : "+v"(own) : "v"(x), "v"(y));
+    sum = own;
+    return;
+  }
 #endif
+  sum += x * y;
 }
 
 template <class T, int Vectors>
@@ -25,10 +34,8 @@ FMM_INLINE void rank_one(Vector<T> (&sum)[kRows][Vectors], const T* a, const T* 
   FMM_UNROLL for (int j = 0; j < Vectors; ++j) row[j] = load<Vector<T>>(b + j * kLanes<T>);
   FMM_UNROLL for (int i = 0; i < kRows; ++i) {
     const Vector<T> x = a[i] - Vector<T>{};  // a broadcast: unlike x + 0, x − 0 is always x
-    FMM_UNROLL for (int j = 0; j < Vectors; ++j) sum[i][j] += x * row[j];
-    keep(x);
+    FMM_UNROLL for (int j = 0; j < Vectors; ++j) accumulate<T>(sum[i][j], x, row[j]);
   }
-  FMM_UNROLL for (int j = 0; j < Vectors; ++j) keep(row[j]);
 }
 
 template <int Bytes>
