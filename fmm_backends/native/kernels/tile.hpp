@@ -10,22 +10,23 @@ constexpr int kUnroll = 4;      // steps in a round
 constexpr int kStepsAhead = 8;  // how far ahead the panels are brought from L2 to L1
 constexpr int kToL1 = 3, kToL2 = 2;
 
-// sum += x·y, in the sum's own register. Left to itself, GCC puts a sum in the register of a factor
-// that is no longer needed, and then copies and spills the accumulators to get them back in place.
+// sum += x·y, in the sum's own register. Left to itself, GCC regroups integer sums, and puts others
+// in the register of a spent factor. It then spills the accumulators, which halves the speed.
 template <class T>
-FMM_INLINE void accumulate(Vector<T>& sum, Vector<T> x, Vector<T> y) {
-#if defined(__FMA__) && defined(__x86_64__)
-  if constexpr (T(0.5) != 0) {
-    Vector<T> own = sum;
-    if constexpr (sizeof(T) == 4)
-      __asm__ volatile("vfmadd231ps %2, %1, %0" : "+v"(own) : "v"(x), "v"(y));
-    if constexpr (sizeof(T) == 8)
-      __asm__ volatile("vfmadd231pd %2, %1, %0" : "+v"(own) : "v"(x), "v"(y));
-    sum = own;
-    return;
+FMM_INLINE Vector<T> accumulate(Vector<T> sum, Vector<T> x, Vector<T> y) {
+#if defined(__x86_64__) && defined(__FMA__)
+  if constexpr (T(0.5) == 0) {
+    sum += x * y;
+    __asm__ volatile("" : "+v"(sum));
+  } else if constexpr (sizeof(T) == 4) {
+    __asm__ volatile("vfmadd231ps %2, %1, %0" : "+v"(sum) : "v"(x), "v"(y));
+  } else {
+    __asm__ volatile("vfmadd231pd %2, %1, %0" : "+v"(sum) : "v"(x), "v"(y));
   }
+  return sum;
+#else
+  return sum + x * y;
 #endif
-  sum += x * y;
 }
 
 template <class T, int Vectors>
@@ -34,7 +35,7 @@ FMM_INLINE void rank_one(Vector<T> (&sum)[kRows][Vectors], const T* a, const T* 
   FMM_UNROLL for (int j = 0; j < Vectors; ++j) row[j] = load<Vector<T>>(b + j * kLanes<T>);
   FMM_UNROLL for (int i = 0; i < kRows; ++i) {
     const Vector<T> x = a[i] - Vector<T>{};  // a broadcast: unlike x + 0, x − 0 is always x
-    FMM_UNROLL for (int j = 0; j < Vectors; ++j) accumulate<T>(sum[i][j], x, row[j]);
+    FMM_UNROLL for (int j = 0; j < Vectors; ++j) sum[i][j] = accumulate<T>(sum[i][j], x, row[j]);
   }
 }
 
@@ -79,7 +80,9 @@ FMM_INLINE void make_round(Vector<T> (&sum)[kRows][Vectors], const T* a, const T
   if (Step * kRows * sizeof(T) % kCacheLine == 0) {
     prefetch_panel<kCacheLine>(a + 2 * kStepsAhead * kRows);
   }
-  if (kVectorBytes == kCacheLine) prefetch_panel<Vectors * kVectorBytes>(b + kStepsAhead * columns);
+  if (Step * kVectorBytes % kCacheLine == 0) {
+    prefetch_panel<Vectors * kCacheLine>(b + kStepsAhead * columns);
+  }
   rank_one<T, Vectors>(sum, a, b);
   if constexpr (Step + 1 < kUnroll)
     make_round<T, Vectors, Step + 1>(sum, a + kRows, b + columns, fetcher);
