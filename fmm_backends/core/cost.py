@@ -23,6 +23,11 @@ _MOST_LEVELS = 4
 _MARGIN = 1.03  # we take a product only if predicted to be this much faster
 _OTHER_RULE_MARGIN = 1.02  # and leave Strassen's rule, the most stable, only for this much
 _HELD = 0.25  # what adding a piece to its leaf's held sum costs, beside adding it to C
+_FRESH = 32 << 20  # the allocator maps a result of this many bytes afresh every time
+
+# Fitted on a Zen 3 and on a Skylake server core.
+_ZEN = {"read": 16e9, "pack": 9e9, "write": 10e9, "scan": 22e9, "call": 800.0, "checks": 500.0}
+_XEON = {"read": 9e9, "pack": 18e9, "write": 9e9, "scan": 8e9, "call": 1.5e3, "checks": 300.0}
 
 
 class Problem(NamedTuple):
@@ -45,31 +50,31 @@ def default_rates(vector_bytes: int, amd: bool, half_units: Collection[str]) -> 
     - `stock.<framework>.<dtype or kind>`: a framework's, on large products;
     - `read`, `pack`, `write`, `scan`: bytes per second of operand blocks summed, of panels filled,
       of blocks of C updated, and of operands checked;
+    - `fault`: bytes per second of fresh memory in small pages, which torch's and JAX's results get;
     - `step`, `call`, `checks`: how many empty steps, products and guards would fit in a second;
     - `portable.<framework>.<device>`: from what size one level pays there. No default.
 
     `half_units` names the half-precision dtypes that the processor multiplies directly.
     """
-    single = 1.45e9 * vector_bytes
-    memory = 1.5 if amd else 1.0  # a Zen core draws more bandwidth than a Xeon's
+    # A core that runs wider vectors runs them at a lower clock, or in two halves.
+    single = 92e9 if vector_bytes >= 32 else 23e9
     rates = {
         "kernel.float32": single,
         "kernel.float64": single / 2,
         "kernel.int32": single / 3,
         "kernel.int64": single / 8,
-        "read": 9e9 * memory,
-        "pack": 18e9 * memory,
-        "write": 9e9 * memory,
-        "scan": 8e9 * memory,
+        **(_ZEN if amd else _XEON),
+        "fault": 2e9,
         "step": 100e3,
-        "call": 1.5e3,
-        "checks": 300.0,
         "stock.numpy.integer": 1e9,
         "stock.numpy.float16": 0.3e9,
         "stock.torch.integer": 5e9,
         "stock.jax.integer": 8e9,
     }
-    for framework, share in (("numpy", 0.89), ("torch", 0.72 if amd else 0.93), ("jax", 0.85)):
+    shares = {"numpy": 0.89, "torch": 0.72 if amd else 0.93, "jax": 0.85}
+    if vector_bytes == 32:  # the libraries' AVX2 kernels come closer to the peak, on any make
+        shares = {"numpy": 0.96, "torch": 0.9, "jax": 0.85}
+    for framework, share in shares.items():
         for dtype in ("float32", "float64", "complex64", "complex128", "bfloat16", "float16"):
             rate = share * rates[f"kernel.{DTYPES[dtype].working}"]
             if dtype in half_units and framework != "numpy":
@@ -102,7 +107,10 @@ class Timing:
         (m, k, n, name, framework), rates = self._problem[:5], self._rates
         flops = 2 * m * k * n * (4 if self._dtype.kind == "complex" else 1)
         serial = framework == "numpy" and (self._dtype.kind == "integer" or name == "float16")
-        traffic = self._dtype.itemsize * (m * k + k * n + m * n) / rates["read"]
+        operands, result = self._dtype.itemsize * (m + n) * k, self._dtype.itemsize * m * n
+        traffic = operands / rates["pack"] + result / rates["write"]
+        if framework in ("torch", "jax") and result >= _FRESH:
+            traffic += result / rates["fault"]
         return (flops / self.stock_rate + traffic) / (1 if serial else self._threads)
 
     @property

@@ -42,6 +42,14 @@ def test_our_classical_kernel_replaces_a_slow_one():
     assert planned(300, 300, 300, "int64").engine == "native"
 
 
+def test_a_huge_result_is_worth_taking_from_a_framework_that_faults_it_in_small_pages():
+    zen_3 = Machine(True, (4, 32), 512, 2048, 256, default_rates(32, amd=True, half_units=[]))
+    engines = [
+        planned(4096, 64, 4096, framework=x, machine=zen_3).engine for x in ("numpy", "torch")
+    ]
+    assert engines == ["framework", "native"]
+
+
 def test_native_half_precision_is_left_to_the_framework():
     assert (
         planned(2048, 2048, 2048, "bfloat16", framework="torch", machine=AMD).engine == "framework"
