@@ -2,6 +2,7 @@
 
 import ctypes
 import ctypes.util
+import gc
 
 import numpy as np
 import pytest
@@ -196,14 +197,12 @@ def test_verify_records_the_difference_and_both_times(engine):
     assert min(record.seconds, record.stock_seconds) > 0
 
 
-def test_the_floating_point_environment_is_left_as_it_was():
+@pytest.mark.parametrize("size", [140, 300])  # work for one thread and a fraction, and for two
+def test_the_floating_point_environment_is_left_as_it_was(size):
     libm, everything = ctypes.CDLL(ctypes.util.find_library("m")), 0x3F
-    a, b, c = (
-        np.full((300, 300), 1e30, "f"),
-        np.full((300, 300), 1e30, "f"),
-        np.empty((300, 300), "f"),
-    )
-    method = fmm.plan(300, 300, 300, "float32", fmm.Policy(levels=1)).methods[0]
+    a, b, c = np.full((3, size, size), 1e30, "f")
+    method = fmm.plan(size, size, size, "float32", fmm.Policy(levels=0)).methods[0]
+    gc.collect()  # none is then due: Dask times collections, in floating point
     libm.feclearexcept(everything)
     before = libm.fetestexcept(everything), libm.fegetround()
     fmm.native.multiply(method, a, b, c, 2)

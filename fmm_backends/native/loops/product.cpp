@@ -14,7 +14,7 @@
 namespace fmm {
 namespace {
 
-constexpr double kWorkPerThread = 1 << 21;  // multiplications in a step that are worth a thread
+constexpr Index kWorkPerThread = 1 << 21;  // multiplications in a step that are worth a thread
 
 // A range cut into nearly equal parts, each a multiple of `unit`.
 struct Cut {
@@ -79,8 +79,8 @@ class Job {
   }
 
   void run(int threads, Interrupt interrupt) {
-    const double work = double(rows_.length) * columns_.length * depth_.length;
-    Team team(std::clamp<double>(work / kWorkPerThread, 1, threads), interrupt);
+    const Index work = rows_.length * columns_.length * depth_.length;
+    Team team(std::clamp<Index>(work / kWorkPerThread, 1, threads), interrupt);
     const Index own_bytes = kernels_.rows * (kLineStride + 2 * strip_stride_);
     const Workspace workspace(held_bytes_ + 2 * (a_bytes_ + b_bytes_) + team.size() * own_bytes,
                               team);
