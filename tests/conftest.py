@@ -1,6 +1,7 @@
 import os
 import tempfile
 from pathlib import Path
+from unittest import mock
 
 import pytest
 from hypothesis import settings
@@ -11,6 +12,13 @@ settings.load_profile("seeded")
 # A tuning profile of the developer's own must not steer the planner under test.
 _cache = tempfile.TemporaryDirectory()
 os.environ["XDG_CACHE_HOME"] = _cache.name
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _environment():
+    """Starting a Dask cluster sets OMP_NUM_THREADS=1 and the like in this process too."""
+    with mock.patch.dict(os.environ):
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -165,6 +165,9 @@ def test_an_idle_process_gives_the_workspace_back(library):
     run(f"""
         import {library} as xp
 
+        if xp.__name__ == "torch":
+            xp.set_num_threads(2)  # one thread would keep no large workspace
+
         def resident():
             return int(open("/proc/self/statm").read().split()[1]) * os.sysconf("SC_PAGESIZE")
 
