@@ -3,6 +3,7 @@
 import os
 
 import fmm_backends as fmm
+from fmm_backends.adapters import FRAMEWORKS
 from fmm_backends.tuning import timing
 
 SMALL = bool(os.environ.get("FMM_BENCH_SMALL"))
@@ -37,5 +38,5 @@ def relative(ours, *others, rounds=ROUNDS):
     return seconds.pop(0) / min(seconds.values())
 
 
-def stock(a, b, frameworks=timing.FRAMEWORKS):
+def stock(a, b, frameworks=FRAMEWORKS):
     return [timing.product(name, a, b) for name in frameworks]

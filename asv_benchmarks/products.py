@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 import fmm_backends as fmm
+from fmm_backends.adapters import FRAMEWORKS
 from fmm_backends.experiments import reference
 from fmm_backends.tuning import timing
 
@@ -16,7 +17,7 @@ PRESETS = ["accurate", "balanced", "fast"]
 
 
 class Time:
-    params = (timing.FRAMEWORKS, DTYPES, ["4096x4096x4096", "4096x768x3072T"], ["accurate", "fast"])
+    params = (FRAMEWORKS, DTYPES, ["4096x4096x4096", "4096x768x3072T"], ["accurate", "fast"])
     param_names = ("framework", "dtype", "shape", "preset")
     number, repeat, rounds = 1, 5, 1
 

@@ -3,7 +3,6 @@
 import importlib
 import math
 import sys
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from array_api_compat import array_namespace, device, is_array_api_obj, is_jax_a
 
 from fmm_backends import routing
 from fmm_backends.core import dtypes, promise
+from fmm_backends.core.arguments import whole
 from fmm_backends.core.dtypes import Array
 from fmm_backends.core.plan import Plan, Problem
 from fmm_backends.core.policy import Policy, as_policy
@@ -41,12 +41,7 @@ def matmul(a: Array, b: Array, policy: Policy | str | None = None) -> Array:
 
 def plan(m: int, k: int, n: int, dtype: Any, policy: Policy | str | None = None) -> Plan:
     """How an m×k by k×n product of NumPy arrays would run, before the data checks."""
-    for name, size in (("m", m), ("k", k), ("n", n)):
-        if isinstance(size, bool) or not isinstance(size, Integral):
-            raise TypeError(f"{name} must be a whole number, not {size!r}")
-        if size < 0:
-            raise ValueError(f"{name} must be at least 0, not {size}")
-    problem = Problem(int(m), int(k), int(n), dtypes.name_of(dtype))
+    problem = Problem(whole("m", m), whole("k", k), whole("n", n), dtypes.name_of(dtype))
     return routing.plan_for(problem, _resolved(policy))
 
 

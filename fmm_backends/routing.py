@@ -12,7 +12,7 @@ from fmm_backends.core import portable
 from fmm_backends.core.dtypes import Array
 from fmm_backends.core.guard import NOT_FINITE, Verdict
 from fmm_backends.core.plan import Plan, Problem, make_plan
-from fmm_backends.core.policy import Policy
+from fmm_backends.core.policy import Policy, planned_scaling
 from fmm_backends.core.report import Comparison, Route
 from fmm_backends.core.scope import OFF, Scope, entered
 from fmm_backends.host import Matrix, Product
@@ -134,15 +134,8 @@ def run_portable(
     with entered(OFF), np.errstate(all="ignore"):
         if cond is not None:
             c = portable.narrowed(portable.multiply_traced(plan, a, b, cond), a.dtype)
-            named = plan.policy.named_scaling
-            chosen = (
-                "auto"
-                if plan.policy.scaling == "auto" and plan.policy.accuracy != "fast"
-                else "none"
-            )
-            verdict = Verdict(
-                plan.methods[0], f"{plan.reason}; {TRACED}", None, str(named or chosen)
-            )
+            scaling = planned_scaling(plan.policy)
+            verdict = Verdict(plan.methods[0], f"{plan.reason}; {TRACED}", None, scaling)
         else:
             (verdict, c), seconds = _timed(lambda: portable.multiply(plan, a, b))
             if c is None:

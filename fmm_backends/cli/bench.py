@@ -13,6 +13,7 @@ from rich.table import Table
 
 import fmm_backends as fmm
 from fmm_backends import native
+from fmm_backends.cli.common import MISUSED, fail, positive
 from fmm_backends.core.dtypes import DTYPES
 from fmm_backends.core.policy import PRESETS
 from fmm_backends.tuning import profile, timing
@@ -36,12 +37,6 @@ class Row(NamedTuple):
         return (8 if DTYPES[self.dtype].kind == "complex" else 2) * m * k * n / seconds / 1e9
 
 
-def positive(text: str) -> int:
-    if not text.isdecimal() or int(text) == 0:
-        raise argparse.ArgumentTypeError(f"must be a positive whole number, not {text!r}")
-    return int(text)
-
-
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("shape", nargs="*", type=positive, metavar="M K N", help="one shape")
     parser.add_argument("--sizes", nargs="+", type=positive, default=_SIZES, help="or square ones")
@@ -59,11 +54,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def main(args: argparse.Namespace) -> int:
     if len(args.shape) not in (0, 3):
-        print(f"bench: give three sizes, M K N, or none; not {len(args.shape)}", file=sys.stderr)
-        return 2
+        return fail(f"give three sizes, M K N, or none; not {len(args.shape)}", MISUSED)
     if args.plot and not importlib.util.find_spec("matplotlib"):
-        print("bench: --plot needs matplotlib, which the plot extra installs", file=sys.stderr)
-        return 2
+        return fail("--plot needs matplotlib, which the plot extra installs", MISUSED)
     shapes = [tuple(args.shape)] if args.shape else [(size,) * 3 for size in args.sizes]
     cases = [(shape, dtype) for dtype in args.dtype for shape in shapes]
     console = Console(width=None if sys.stdout.isatty() else 160)

@@ -8,10 +8,8 @@ from pathlib import Path
 from rich.console import Console
 from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
-from fmm_backends.cli.rules import fail, tabulated
+from fmm_backends.cli.common import INTERRUPTED, fail, tabulated
 from fmm_backends.discovery.searching import SearchResult, search
-
-_INTERRUPTED = 130  # what a shell reports for Ctrl-C
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -45,7 +43,7 @@ def main(args: argparse.Namespace) -> int:
     ending = "Interrupted" if result.interrupted else "Stopped"
     if result.best is None:
         print(f"{ending} after {result.steps:,} steps. {_why_not(result, args)}", file=sys.stderr)
-        return _INTERRUPTED if result.interrupted else 1
+        return INTERRUPTED if result.interrupted else 1
     print(f"{ending} after {result.steps:,} steps. The Pareto front of E, Q and nnz:")
     print(tabulated(result.front))
     print(f"To find the first again: {result.best.source}")

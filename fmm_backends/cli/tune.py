@@ -1,12 +1,11 @@
 """`python -m fmm_backends tune`: calibrates the planner and stores this machine's profile."""
 
 import argparse
-import sys
 
 from rich.progress import Progress
 
 import fmm_backends as fmm
-from fmm_backends.cli.bench import positive
+from fmm_backends.cli.common import INTERRUPTED, fail, positive
 from fmm_backends.tuning import profile
 from fmm_backends.tuning.calibration import Calibration
 
@@ -27,11 +26,9 @@ def main(args: argparse.Namespace) -> int:
                 task()
         file = profile.save(calibration.rates())
     except KeyboardInterrupt:
-        print("tune: interrupted; the profile is unchanged", file=sys.stderr)
-        return 130
+        return fail("interrupted; the profile is unchanged", INTERRUPTED)
     except OSError as error:
-        print(f"tune: cannot store the profile: {error}", file=sys.stderr)
-        return 1
+        return fail(f"cannot store the profile: {error}")
     print(f"Saved {file}")
     for dtype in ("float32", "float64"):
         plans = {size: fmm.plan(size, size, size, dtype) for size in (1024, 2048, 4096, 8192)}

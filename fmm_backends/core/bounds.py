@@ -14,17 +14,19 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import lru_cache
-from numbers import Integral
 from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
+from fmm_backends.core.arguments import whole
 from fmm_backends.core.brent import Exact, Table
 from fmm_backends.core.rule import Rule
 
 if TYPE_CHECKING:
     from fmm_backends.core.tree import Tree
+
+_INNER = "k, the inner dimension,"
 
 Floats = NDArray[np.float64]
 
@@ -65,7 +67,7 @@ def fused_error_factor(tree: Tree, k: int, chain: int) -> float:
     # other costs, in each of u, v and w, one rounding to apply and at most two per level to form.
     if chain < 1:
         raise ValueError(f"chain must be at least 1, not {chain}")
-    inner = _ceil(_inner(k), tree.grid[1])
+    inner = _ceil(whole(_INNER, k), tree.grid[1])
     if inner == 0:
         return 0.0
     roundings = sum(_widest(tree, 0)) - 2 + min(inner, chain)
@@ -162,7 +164,7 @@ def _recursive_factor(
     tree: Tree, k: int, summing: Callable[[int], int], extra: Callable[[Table], int]
 ) -> float:
     """`summing(n)` counts the roundings of a sum of n products; `extra`, those a table adds."""
-    k = _inner(k)
+    k = whole(_INNER, k)
     costs: dict[Rule, NDArray[np.int64]] = {}
     # For each node, the most roundings above a leaf, by the factor that divides that leaf's k.
     paths: dict[Tree, dict[int, int]] = {}
@@ -202,11 +204,3 @@ def _is_power_of_two(x: Exact) -> bool:
 
 def _ceil(a: int, b: int) -> int:
     return -(-a // b)
-
-
-def _inner(k: object) -> int:
-    if isinstance(k, bool) or not isinstance(k, Integral):
-        raise TypeError(f"k, the inner dimension, must be a whole number, not {k!r}")
-    if int(k) < 0:
-        raise ValueError(f"k, the inner dimension, must be at least 0, not {k}")
-    return int(k)

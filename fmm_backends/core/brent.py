@@ -13,6 +13,7 @@ Exact = int | Fraction
 Table = tuple[tuple[Exact, ...], ...]
 Shape = tuple[int, int, int]
 
+AXES = ((0, 1), (1, 2), (0, 2))  # the dimensions of (m, k, n) that A, B and C have
 _APPROXIMATE = Fraction(1, 20)  # residuals below this come from a numerical search, not a slip
 
 

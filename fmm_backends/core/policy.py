@@ -4,34 +4,14 @@ import json
 import math
 from dataclasses import KW_ONLY, asdict, dataclass, fields
 from functools import lru_cache
-from numbers import Integral, Real
 
+from fmm_backends.core.arguments import number, require_choice, whole
 from fmm_backends.core.tree import Tree
 
 PRESETS = ("accurate", "balanced", "fast")
 ENGINES = ("auto", "native", "portable")
 MAX_LEAVES = 1_000_000
 MAX_LEVELS = int(math.log(MAX_LEAVES, 7))  # a forced depth is Strassen's, with 7^L leaves
-
-
-def _require_choice(name: str, value: object, choices: tuple[str, ...], extra: str = "") -> None:
-    if not isinstance(value, str) or value not in choices:
-        error = ValueError if isinstance(value, str) else TypeError
-        raise error(f"{name} must be one of {', '.join(map(repr, choices))}{extra}, not {value!r}")
-
-
-def _whole(name: str, value: object, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral):
-        raise TypeError(f"{name} must be a whole number, not {value!r}")
-    if int(value) < least:
-        raise ValueError(f"{name} must be at least {least}, not {value}")
-    return int(value)
-
-
-def _number(name: str, value: object) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real):
-        raise TypeError(f"{name} must be a number, not {value!r}")
-    return float(value)
 
 
 @dataclass(frozen=True)
@@ -50,11 +30,11 @@ class Scaling:
     exact: bool = False
 
     def __post_init__(self) -> None:
-        _require_choice("first", self.first, ("outside", "inside"))
+        require_choice("first", self.first, ("outside", "inside"))
         if self.steps is not None:
-            object.__setattr__(self, "steps", _whole("steps", self.steps, 1))
+            object.__setattr__(self, "steps", whole("steps", self.steps, 1))
         if self.tau is not None:
-            object.__setattr__(self, "tau", _number("tau", self.tau))
+            object.__setattr__(self, "tau", number("tau", self.tau))
             if not self.tau > 0:
                 raise ValueError(f"tau must be positive, not {self.tau}")
         elif self.steps is None:
@@ -99,13 +79,13 @@ class Policy:
     verify: bool = False
 
     def __post_init__(self) -> None:
-        _require_choice("accuracy", self.accuracy, PRESETS)
-        _require_choice("engine", self.engine, ENGINES)
+        require_choice("accuracy", self.accuracy, PRESETS)
+        require_choice("engine", self.engine, ENGINES)
         if not isinstance(self.scaling, Scaling):
             names = ("auto", "none", *NAMED_SCALINGS)
-            _require_choice("scaling", self.scaling, names, " or a Scaling")
+            require_choice("scaling", self.scaling, names, " or a Scaling")
         if self.levels is not None:
-            object.__setattr__(self, "levels", levels := _whole("levels", self.levels, 0))
+            object.__setattr__(self, "levels", levels := whole("levels", self.levels))
             if levels > MAX_LEVELS:
                 raise ValueError(
                     f"levels={levels} would make over a million leaves; the most is {MAX_LEVELS}"
@@ -113,7 +93,7 @@ class Policy:
         if self.tree is not None:
             self._check_tree(self.tree)
         if self.max_growth is not None:
-            object.__setattr__(self, "max_growth", most := _number("max_growth", self.max_growth))
+            object.__setattr__(self, "max_growth", most := number("max_growth", self.max_growth))
             if not most >= 1:
                 raise ValueError(f"max_growth must be at least 1, the classical bound, not {most}")
 
@@ -146,11 +126,17 @@ def as_policy(policy: Policy | str) -> Policy:
     """`policy` itself, or the policy of the preset that it names."""
     if isinstance(policy, Policy):
         return policy
-    _require_choice("policy", policy, PRESETS, " or a Policy")
+    require_choice("policy", policy, PRESETS, " or a Policy")
     return _PRESET_POLICIES[policy]
 
 
 _PRESET_POLICIES = {name: Policy(name) for name in PRESETS}
+
+
+def planned_scaling(policy: Policy) -> str:
+    """What a report says of the scaling when the product has not run yet."""
+    is_open = policy.scaling == "auto" and policy.accuracy != "fast"
+    return str(policy.named_scaling or ("auto" if is_open else "none"))
 
 
 @lru_cache(maxsize=256)

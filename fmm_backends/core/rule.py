@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fmm_backends.core import brent
-from fmm_backends.core.brent import Exact, Shape, Table, simplest
+from fmm_backends.core.brent import AXES, Exact, Shape, Table, simplest
 
 Rows = Iterable[Iterable[Any]]
 
@@ -196,7 +196,7 @@ class Rule:
                 f"shapes {self.shape} and {other.shape} must be equal except along axis {axis}"
             )
         tables = []
-        for x, y, axes in zip(self._blocks(), other._blocks(), _AXES, strict=True):
+        for x, y, axes in zip(self._blocks(), other._blocks(), AXES, strict=True):
             before = [x.shape[d] if axes[d] == axis else 0 for d in range(2)]
             table = np.zeros(np.add(y.shape, [*before, self.rank]), dtype=object)
             table[: x.shape[0], : x.shape[1], : self.rank] = x
@@ -228,7 +228,7 @@ class Rule:
         """The exact tables, indexed by block row, block column and product."""
         return [
             np.array(table, dtype=object).reshape(self.shape[i], self.shape[j], self.rank)
-            for table, (i, j) in zip((self.u, self.v, self.w), _AXES, strict=True)
+            for table, (i, j) in zip((self.u, self.v, self.w), AXES, strict=True)
         ]
 
     def _derived(
@@ -243,9 +243,6 @@ class Rule:
             source=_joined(rule.source for rule in parents),
             licence=_joined(rule.licence for rule in parents),
         )
-
-
-_AXES = ((0, 1), (1, 2), (0, 2))  # the dimensions of (m, k, n) that A, B and C have
 
 
 def entry_name(family: str, shape: Sequence[int], rank: int) -> str:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fmm_backends.core.brent import Shape
+from fmm_backends.core.brent import AXES, Shape
 from fmm_backends.core.tree import Tree
 
 
@@ -42,7 +42,6 @@ class ScheduleSize(NamedTuple):
     c_terms: int
 
 
-_AXES = ((0, 1), (1, 2), (0, 2))  # the dimensions of (m, k, n) that A, B and C have
 _LARGE = 250_000  # terms, of 16 bytes each
 
 
@@ -63,7 +62,7 @@ def _flatten(tree: Tree) -> Schedule:
             done[node] = [whole] * 3
             continue
         done[node] = []
-        for side, (i, j) in enumerate(_AXES):
+        for side, (i, j) in enumerate(AXES):
             table, shape = node.rule.arrays[side], node.rule.shape
             block = node.grid[i] // shape[i], node.grid[j] // shape[j]
             parts = [

@@ -8,9 +8,9 @@ import math
 import random
 from collections.abc import Iterable, Sequence
 from functools import cache, cached_property
-from numbers import Integral
 
 from fmm_backends.core import bounds, rule_file, variants
+from fmm_backends.core.arguments import whole
 from fmm_backends.core.brent import Shape
 from fmm_backends.core.rule import Rule
 
@@ -210,11 +210,9 @@ def _per_level(rule: Rule | Iterable[Rule], levels: int | None) -> tuple[Rule, .
             raise ValueError(f"levels is {levels!r}, but there are {len(rules)} rules; omit it")
         return rules
     rule = _rule(rule)
-    if isinstance(levels, bool) or not isinstance(levels, Integral):
-        raise TypeError(f"give a rule and whole levels, or a list of rules; levels is {levels!r}")
-    if levels < 0:
-        raise ValueError(f"levels must be at least 0, not {levels}")
-    return (rule,) * levels
+    if levels is None:
+        raise TypeError("give a rule and its levels, or a list of rules")
+    return (rule,) * whole("levels", levels)
 
 
 def _layered(layers: Sequence[Sequence[Rule]]) -> Tree:

@@ -10,8 +10,9 @@ from collections.abc import Generator, Iterator, Sequence
 from types import ModuleType
 from typing import NamedTuple, TypeVar
 
+from fmm_backends.core.brent import Shape
 from fmm_backends.discovery import schemes
-from fmm_backends.discovery.schemes import Scheme, Shape
+from fmm_backends.discovery.schemes import Scheme
 
 T = TypeVar("T")
 Quantities = tuple[int, int, int]  # E, Q, nnz

@@ -10,8 +10,9 @@ import itertools
 import random
 from collections import defaultdict
 
+from fmm_backends.core.brent import Shape
 from fmm_backends.core.rule import Rule
-from fmm_backends.discovery.schemes import Scheme, Shape, ones
+from fmm_backends.discovery.schemes import Scheme, ones
 
 _ATTEMPTS = 32
 

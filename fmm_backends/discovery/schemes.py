@@ -7,10 +7,11 @@ three interchangeable.
 
 import itertools
 
+from fmm_backends.core.brent import Shape
+
 SIDE = 8
 
 Scheme = list[list[int]]
-Shape = tuple[int, int, int]
 
 
 def unit(row: int, column: int) -> int:

@@ -7,10 +7,11 @@ from dataclasses import dataclass, replace
 from numbers import Integral, Real
 
 from fmm_backends import _compiled
+from fmm_backends.core.brent import Shape
 from fmm_backends.core.rule import Rule, entry_name
 from fmm_backends.discovery.explorer import Explorer, Quantities, Slice
 from fmm_backends.discovery.lifting import lift
-from fmm_backends.discovery.schemes import SIDE, Shape
+from fmm_backends.discovery.schemes import SIDE
 
 DEFAULT_MINUTES = 1.0
 

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 import fmm_backends as fmm
+from fmm_backends.adapters import FRAMEWORKS
 from fmm_backends.core.dtypes import DTYPES, Array
 from fmm_backends.host import Matrix
 
-FRAMEWORKS = ("numpy", "torch", "jax")
 SETTLE = 0.15  # seconds, for the spinning threads of the last contestant to go to sleep
 
 Contestant = Callable[[], object]

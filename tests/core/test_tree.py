@@ -110,7 +110,7 @@ def test_random_trees_follow_their_seed():
         (lambda: Tree(STRASSEN, [STRASSEN] * 7), TypeError, "must be a Tree"),
         (lambda: Tree(STRASSEN, Tree.leaf()), TypeError, "sequence of 7"),
         (lambda: Tree.stationary(STRASSEN, -1), ValueError, "at least 0, not -1"),
-        (lambda: Tree.stationary(STRASSEN, 1.5), TypeError, "levels is 1.5"),
+        (lambda: Tree.stationary(STRASSEN, 1.5), TypeError, "levels must be a whole number"),
         (lambda: Tree.balanced("strassen", 2), TypeError, "rule must be a Rule"),
         (lambda: Tree.balanced([STRASSEN], 2), ValueError, "there are 1 rules"),
         (lambda: Tree.random(STRASSEN, 12), ValueError, "fewer levels"),

@@ -12,7 +12,7 @@ from fmm_backends.adapters.dask import graph, resources, strategy
 from fmm_backends.adapters.dask.strategy import Chunks, Strategy
 from fmm_backends.core.dtypes import DTYPES, Array, name_of
 from fmm_backends.core.plan import Problem
-from fmm_backends.core.policy import Policy
+from fmm_backends.core.policy import planned_scaling
 from fmm_backends.core.report import Route
 from fmm_backends.core.scope import OFF, Scope, entered
 
@@ -123,15 +123,10 @@ def _cut(x: Array, rows: tuple[int, ...], columns: tuple[int, ...]) -> Array:
 def _record(problem: Problem, chosen: Strategy, scope: Scope) -> None:
     assert scope.policy is not None
     plan, shape = chosen.plan, (problem.m, problem.k, problem.n)
-    scaling = _scaling(scope.policy)
+    scaling = planned_scaling(scope.policy)
     scope.record(
         Route(shape, problem.dtype, plan.engine, plan.levels, scaling, chosen.reason, problem.batch)
     )
     scope.note(AS_PLANNED)
     if scope.policy.verify:
         scope.note(UNVERIFIED)
-
-
-def _scaling(policy: Policy) -> str:
-    is_open = policy.scaling == "auto" and policy.accuracy != "fast"
-    return str(policy.named_scaling or ("auto" if is_open else "none"))

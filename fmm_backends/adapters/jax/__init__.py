@@ -33,7 +33,7 @@ def install() -> str:
 
 def _install() -> str:
     if not carrier.reaches_lowering():
-        state = f"not installed: JAX {jax.__version__} cannot carry a policy; 0.10.1 and 0.10.2 can"
+        state = f"not installed: JAX {jax.__version__} cannot carry a policy; 0.10.1 to 0.12.1 can"
         warnings.warn(f"fmm_backends leaves JAX alone; its hook is {state}", stacklevel=2)
         return state
     lowering.hook_dot_general()
