@@ -39,9 +39,11 @@ class Relative:
     def setup(self, dtype, shape):
         a, b = operands(shape, dtype)
         self.work, self.stock = timing.product("numpy", a, b), stock(a, b)
+        self.levels = fmm.plan(*a.shape, b.shape[1], dtype, policy("accurate")).levels
 
     def track_accurate(self, *_):
-        return relative(checked(policy("accurate"), self.work), *self.stock)
+        """At the planner's depth, which is zero where a level would not pay."""
+        return relative(checked(policy("accurate"), self.work, self.levels), *self.stock)
 
     def track_zero_levels(self, *_):
         return relative(checked(fmm.Policy(levels=0), self.work, levels=0), *self.stock)

@@ -27,7 +27,7 @@ _FRESH = 32 << 20  # the allocator maps a result of this many bytes afresh every
 
 # Fitted on a Zen 3 and on a Skylake server core.
 _ZEN = {"read": 16e9, "pack": 9e9, "write": 10e9, "scan": 22e9, "call": 800.0, "checks": 500.0}
-_XEON = {"read": 9e9, "pack": 18e9, "write": 9e9, "scan": 8e9, "call": 1.5e3, "checks": 300.0}
+_XEON = {"read": 6e9, "pack": 12e9, "write": 12e9, "scan": 14e9, "call": 1.5e3, "checks": 300.0}
 
 
 class Problem(NamedTuple):
