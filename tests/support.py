@@ -21,6 +21,14 @@ def gaussian(*shape, dtype="float32", seed=0):
     return (x + 1j * rng.standard_normal(shape) if np.dtype(dtype).kind == "c" else x).astype(dtype)
 
 
+def unaligned(x):
+    """A copy that starts at an odd address."""
+    copy = np.empty(x.nbytes + 1, np.uint8)[1:].view(x.dtype).reshape(x.shape)
+    copy[...] = x
+    assert not copy.flags.aligned
+    return copy
+
+
 def errors(a, b, c):
     """|c − a·b| for each entry, against a reference of about 100 bits."""
     return reference.product(a, b).error(c)

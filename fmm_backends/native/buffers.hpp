@@ -82,7 +82,8 @@ class Buffers {
       require(view.shape[i] < kLongest, name, "be shorter than 2^40 each way");
       if (view.shape[i] > 1) offsets |= view.strides[i];
     }
-    require(view.len == 0 || offsets % (size / parts) == 0, name, "be aligned");
+    // The kernels read from any address: weights mapped from a file may lie at an odd one.
+    require(!writable || view.len == 0 || offsets % (size / parts) == 0, name, "be aligned");
     return view;
   }
 

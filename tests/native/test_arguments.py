@@ -6,6 +6,7 @@ from numpy.lib.stride_tricks import as_strided
 
 from fmm_backends import Tree, native, rules
 from fmm_backends.core.schedule import flatten
+from tests.support import unaligned
 
 SCHEDULE = flatten(Tree(rules()["strassen"]))
 
@@ -41,7 +42,7 @@ def test_the_arguments_that_the_other_tests_spoil_are_good():
         ({"c": np.ones((3, 4))}, "m×k, k×n and m×n"),
         ({"a": np.ones(12)}, "a must be a matrix"),
         ({"a": np.ones((3, 4), "f4")}, "entries of its type's size"),
-        ({"a": np.ones(97, "u1")[1:].view("f8").reshape(3, 4)}, "aligned"),
+        ({"c": unaligned(np.ones((3, 5)))}, "c must be aligned"),
         ({"a": np.broadcast_to(1.0, (3, 2**41))}, "shorter than"),
         ({"c": np.ones((3, 10))[:, ::2]}, "contiguous one way"),
         ({"c": as_strided(np.ones(7), (3, 5), (8, 8))}, "overlap itself"),

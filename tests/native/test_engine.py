@@ -12,6 +12,7 @@ from fmm_backends.core.known_rules import classical
 from fmm_backends.core.method import Method
 from fmm_backends.core.moments import EVERYTHING, ArrayPlane
 from fmm_backends.core.scaling import Factors
+from tests.support import unaligned
 
 pytestmark = pytest.mark.usefixtures("isa")
 
@@ -27,6 +28,7 @@ LAYOUTS = {
     "stepped": lambda x: x.repeat(2, 0).repeat(3, 1)[::2, ::3],
     "stepped columns": lambda x: np.asfortranarray(x.repeat(2, 0))[::2],
     "offset": lambda x: np.pad(x, 1, constant_values=np.nan)[1:-1, 1:-1],
+    "unaligned": unaligned,
 }
 
 
@@ -170,7 +172,7 @@ def test_integers_wrap_in_whichever_working_type_is_chosen(dtype, bits):
 
 
 @FLOATS
-@pytest.mark.parametrize("layout", ["transposed", "stepped", "offset"])
+@pytest.mark.parametrize("layout", ["transposed", "stepped", "offset", "unaligned"])
 def test_moments_agree_with_the_portable_ones(dtype, layout):
     x = LAYOUTS[layout](integers(300, 1100, dtype=dtype))
     (plane,), _ = native.operands(x, x.T, 2)

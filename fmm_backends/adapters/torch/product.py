@@ -52,8 +52,8 @@ class Product(NamedTuple):
     def _run_on_host(self, plan: Plan, scope: Scope, out: Tensor) -> bool:
         a, b, target = _memory(self.a), _memory(self.b), _memory(out)
         bias = None if self.bias is None else _memory(self.bias.resolve_conj())
-        if not all(x.flags.aligned for x in (a, b, target, bias) if x is not None):
-            routing.decline(plan.problem, scope, "unaligned memory")
+        if not target.flags.aligned:
+            routing.decline(plan.problem, scope, "out is unaligned")
             return False
         return routing.run_on_host(
             plan,

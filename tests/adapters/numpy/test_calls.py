@@ -18,6 +18,7 @@ from tests.adapters.numpy.helpers import (
     routed,
     whole,
 )
+from tests.support import unaligned
 
 pytestmark = needs_hook
 
@@ -88,13 +89,6 @@ def test_axes_may_put_the_batch_last():
 def test_lists_are_operands():
     assert_routed_like_stock(lambda: A.tolist() @ B)
     assert_routed_like_stock(lambda: np.dot(a=A, b=B.tolist()))
-
-
-def unaligned(array):
-    copy = np.empty(array.nbytes + 1, "u1")[1:].view(array.dtype).reshape(array.shape)
-    copy[...] = array
-    assert not copy.flags.aligned
-    return copy
 
 
 @pytest.mark.parametrize("odd", [unaligned, lambda x: x.astype(x.dtype.newbyteorder())])

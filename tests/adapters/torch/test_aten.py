@@ -174,13 +174,22 @@ def unaligned(x):
     return torch.frombuffer(raw, dtype=x.dtype, offset=1).view(x.shape)
 
 
+@pytest.mark.parametrize("preset", ["fast", "accurate"])
+def test_weights_at_an_odd_address_are_routed(preset):
+    """A safetensors file maps them so if its header has an odd length."""
+    x, weight, bias = whole(32, 1024), whole(24, 1024), whole(24)
+    with all_fast(fmm.Policy(preset, levels=1)):
+        result = F.linear(x, unaligned(weight), unaligned(bias))
+    assert_same(result, F.linear(x, weight, bias))
+
+
 @pytest.mark.parametrize(
     ("function", "reason"),
     [
         (lambda x: x.to_sparse() @ x, "not a dense tensor"),
         (lambda x: torch.addmm(x, x * torch.nan, x, alpha=0), "alpha is zero"),
         (lambda x: torch.addmm(*[x.long()] * 3, alpha=1.5), "does not fit the dtype"),
-        (lambda x: unaligned(x) @ x, "unaligned"),
+        (lambda x: torch.mm(x, x, out=unaligned(x)), "out is unaligned"),
         (lambda x: torch.mm(*[x.to(torch.float8_e4m3fn)] * 2).double(), "float8_e4m3fn|dtype"),
     ],
 )
