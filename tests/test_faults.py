@@ -166,7 +166,7 @@ def test_an_idle_process_gives_the_workspace_back(library):
         import {library} as xp
 
         if xp.__name__ == "torch":
-            xp.set_num_threads(2)  # one thread would keep no large workspace
+            xp.set_num_threads(2)  # one thread has no worker to give it back
 
         def resident():
             return int(open("/proc/self/statm").read().split()[1]) * os.sysconf("SC_PAGESIZE")

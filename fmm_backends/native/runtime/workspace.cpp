@@ -9,7 +9,8 @@
 namespace fmm {
 namespace {
 
-constexpr Index kLargestKept = 72 << 20, kLargestUnwatched = 24 << 20;
+// The first holds any product's workspace on a few threads, and the second the panels alone.
+constexpr Index kLargestKept = 72 << 20, kLargestUnwatched = 40 << 20;
 
 }  // namespace
 
