@@ -62,8 +62,8 @@ def untuned() -> Machine:
         amd=_cpu().get("vendor_id") == "AuthenticAMD",
         half_units=[dtype for dtype, names in _HALF_FLAGS.items() if flags & names],
     )
-    sizes = (engine.DEPTH, engine.SIDE, engine.CHAIN) if engine else (1, 1, 1)
-    return Machine(bool(engine), tile, *sizes, rates)
+    depth, side, chain = (engine.DEPTH, engine.SIDE, engine.CHAIN) if engine else (1, 1, 1)
+    return Machine(bool(engine), tile, depth, side, chain, rates)
 
 
 @cache

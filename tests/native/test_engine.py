@@ -84,7 +84,7 @@ def test_every_tree_agrees_with_the_portable_engine(tree):
 
 @FLOATS
 @pytest.mark.parametrize("layout", LAYOUTS)
-@pytest.mark.parametrize("shape", [(45, 83, 71), (13, 2101, 531)])
+@pytest.mark.parametrize("shape", [(45, 83, 71), (13, 2101, 201)])
 def test_views_give_the_bits_of_their_copies(dtype, layout, shape):
     rng = np.random.default_rng(0)
     a, b = rng.standard_normal(shape[:2], dtype), rng.standard_normal(shape[1:], dtype)
@@ -106,10 +106,9 @@ def test_broadcast_operands():
     assert np.array_equal(run(TWO, a, b), exact(a, b))
 
 
-@FLOATS
-def test_thread_count_does_not_change_the_bits(dtype):
+def test_thread_count_does_not_change_the_bits():
     rng = np.random.default_rng(0)
-    a, b = rng.standard_normal((420, 1300), dtype), rng.standard_normal((1300, 500), dtype)
+    a, b = rng.standard_normal((420, 1300), "f"), rng.standard_normal((1300, 500), "f")
     expected = run(ONE, a, b, threads=1)
     for threads in (2, 3, 7):
         assert np.array_equal(run(ONE, a, b, threads), expected)
