@@ -16,7 +16,7 @@ constexpr Index kScratchBytes = kBandLines * kSumStride;
 constexpr Index kFewestPatchRows = 128, kMostTiers = 16;
 constexpr double kEntriesPerThread = 1 << 17;
 
-double larger(double x, double y) { return (x > y) | std::isnan(x) ? x : y; }
+double larger(double x, double y) { return ((x > y) | std::isnan(x)) ? x : y; }
 
 void fold(Index moment, double& total, double part) {
   total = moment == 0 ? larger(total, part) : total + part;
