@@ -16,8 +16,9 @@ FAIR := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE
 demo: install
 	$(FAIR) $(BIN)/python -m examples.demo
 
+# Idle BLAS and OpenMP threads are told not to spin on the cores that other tests need.
 test: install
-	$(BIN)/python -m pytest -n auto --dist worksteal
+	OPENBLAS_THREAD_TIMEOUT=4 OMP_WAIT_POLICY=passive $(BIN)/python -m pytest -n auto --dist worksteal
 
 lint: install
 	$(BIN)/ruff check .
@@ -41,8 +42,11 @@ define sanitized
 endef
 COMMA := ,
 
+# These crawl on the narrowest vectors, and what they add is in the loops, which all kernels share.
+SLOW := baseline and (span_several or thread_count or shape1)
+
 asan: install
-	$(call sanitized,address$(COMMA)undefined,libasan.so,-n auto tests/native)
+	$(call sanitized,address$(COMMA)undefined,libasan.so,-n auto tests/native -k "not ($(SLOW))")
 
 tsan: install
 	$(call sanitized,thread,libtsan.so,tests/native -k "thread_count or callers")

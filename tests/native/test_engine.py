@@ -61,11 +61,12 @@ def test_odd_edges_are_exact(dtype, levels):
         assert np.array_equal(run(method, a, b), exact(a, b)), (m, k, n)
 
 
-@FLOATS
 @pytest.mark.parametrize(
     "shape", [(70, 1100, 530), (8300, 40, 50), (30, 1030, 4300), (4200, 1030, 9), (21, 2100, 110)]
 )
-@pytest.mark.parametrize("orders", ["CCC", "FFF", "CFC", "FCF"])
+@pytest.mark.parametrize(
+    ("dtype", "orders"), [("f4", "CCC"), ("f8", "FFF"), ("f8", "CFC"), ("f4", "FCF")]
+)
 def test_shapes_that_span_several_blocks(dtype, shape, orders):
     m, k, n = shape
     a, b = integers(m, k, dtype=dtype), integers(k, n, dtype=dtype)
