@@ -5,6 +5,7 @@ import torch
 import torch.nn.functional as F
 
 import fmm_backends as fmm
+from tests import support
 from tests.adapters.torch.helpers import FAST, all_calls, all_fast, assert_same, whole
 
 CALLS = {
@@ -170,8 +171,7 @@ def test_errors_are_stock(name):
 
 
 def unaligned(x):
-    raw = bytearray(1) + x.numpy().tobytes()
-    return torch.frombuffer(raw, dtype=x.dtype, offset=1).view(x.shape)
+    return torch.from_numpy(support.unaligned(x.numpy()))
 
 
 @pytest.mark.parametrize("preset", ["fast", "accurate"])
