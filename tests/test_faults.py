@@ -206,8 +206,8 @@ def test_memory_holds_steady_over_ever_changing_shapes():
     tracemalloc.start()
     try:
         with fmm.enable() as report:
-            early, late = held_after(range(2, 34)), held_after(range(34, 66))
+            early, late = held_after(range(2, 34)), held_after(range(34, 98))
     finally:
         tracemalloc.stop()
-    assert sum(record.calls for record in report.products) == 64 * 128
+    assert sum(record.calls for record in report.products) == 96 * 128
     assert late < 1.25 * early

@@ -153,8 +153,8 @@ def test_the_papers_last_example_is_declined(engine):
 
 
 def test_generated_families_keep_the_promise_with_a_margin(engine):
-    findings = [found for seed in range(24) for found in stress.probe(Family(seed), engine)]
-    assert len(findings) > 36
+    findings = [found for seed in range(40) for found in stress.probe(Family(seed), engine)]
+    assert len(findings) > 60
     assert max(findings).ratio < 0.5
 
 

@@ -107,9 +107,10 @@ def test_broadcast_operands():
     assert np.array_equal(run(TWO, a, b), exact(a, b))
 
 
-def test_thread_count_does_not_change_the_bits():
+@FLOATS
+def test_thread_count_does_not_change_the_bits(dtype):
     rng = np.random.default_rng(0)
-    a, b = rng.standard_normal((420, 1300), "f"), rng.standard_normal((1300, 500), "f")
+    a, b = rng.standard_normal((420, 1300), dtype), rng.standard_normal((1300, 500), dtype)
     expected = run(ONE, a, b, threads=1)
     for threads in (2, 3, 7):
         assert np.array_equal(run(ONE, a, b, threads), expected)
