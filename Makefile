@@ -11,7 +11,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --no-build-isolation
 # These two pin OpenBLAS to older kernels where they are set, which would flatter us.
 FAIR := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE
 
-.PHONY: demo test lint bench asan tsan install clean
+.PHONY: demo test lint bench race asan tsan install clean
 
 demo: install
 	$(FAIR) $(BIN)/python -m examples.demo
@@ -30,6 +30,16 @@ lint: install
 bench: install
 	$(BIN)/asv machine --yes >/dev/null
 	$(FAIR) $(BIN)/asv run --python=same --show-stderr $(if $(BENCH),--bench '$(BENCH)')
+
+# Races the checkout against a commit. ARGS go to asv_benchmarks/race.py, which has --help.
+COMMIT ?= HEAD
+RIVAL = build/race/$(shell git rev-parse --short '$(COMMIT)^{commit}')
+race: install
+	git rev-parse --verify '$(COMMIT)^{commit}'
+	test -d $(RIVAL)/site || { mkdir -p $(RIVAL)/source && \
+		git archive '$(COMMIT)' | tar -x -C $(RIVAL)/source && \
+		FMM_REQUIRE_NATIVE=1 $(INSTALL) --no-deps --target $(RIVAL)/site $(RIVAL)/source; }
+	$(FAIR) $(BIN)/python -m asv_benchmarks.race $(RIVAL)/site $(ARGS)
 
 # $(call sanitized,sanitizers,runtime,pytest arguments) tests an instrumented engine; needs GCC.
 define sanitized

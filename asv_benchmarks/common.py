@@ -1,13 +1,15 @@
 """What the benchmarks share. With FMM_BENCH_SMALL set, each runs once at a small size."""
 
+import math
 import os
+import sys
 
 import fmm_backends as fmm
 from fmm_backends.adapters import FRAMEWORKS
-from fmm_backends.tuning import timing
+from fmm_backends.tuning import racing, timing
 
 SMALL = bool(os.environ.get("FMM_BENCH_SMALL"))
-ROUNDS = 1 if SMALL else 5
+ROUNDS = 1 if SMALL else None  # until the interval is tight, or the time is up
 
 
 def operands(shape, dtype):
@@ -32,10 +34,21 @@ def checked(policy, work, levels=1):
     return run
 
 
-def relative(ours, *others, rounds=ROUNDS):
-    """Our time over that of the fastest of the others: lower is better."""
-    seconds = timing.interleaved(dict(enumerate((ours, *others))), rounds)
-    return seconds.pop(0) / min(seconds.values())
+def relative(ours, *others, seconds=90):
+    """Our time over that of the fastest of the others: lower is better.
+
+    asv keeps one number, so the interval is printed. A race that does not count is run again, and
+    after that is NaN, which asv shows as missing.
+    """
+    for _ in range(2):
+        race = racing.race(dict(enumerate(others)), {"ours": ours}, ROUNDS, seconds)
+        ratio = race.speed(race.baseline, over="ours")
+        print(
+            f"{ratio}, {race.rounds} rounds; stock against itself {race.control}", file=sys.stderr
+        )
+        if race.counts:
+            return ratio.median
+    return math.nan
 
 
 def stock(a, b, frameworks=FRAMEWORKS):

@@ -5,12 +5,11 @@ from dask.distributed import Client, LocalCluster, wait
 
 import fmm_backends as fmm
 from fmm_backends import host
-from fmm_backends.tuning import timing
+from fmm_backends.tuning import racing, timing
 
-from .common import SMALL, policy
+from .common import ROUNDS, SMALL, policy, relative
 
 SIZE = 1024 if SMALL else 8192
-ROUNDS = 1 if SMALL else 5
 
 # Dask's default chunks are half of 8192 a side. A small product has to be forced, and then only
 # an uncut inner dimension keeps its level inside chunks.
@@ -56,8 +55,7 @@ class Dask:
         self.cluster.close()
 
     def track_accurate(self):
-        seconds = timing.interleaved({"own": self.own(), "ours": self.inside()}, ROUNDS)
-        return seconds["ours"] / seconds["own"]
+        return relative(self.inside(), self.own())
 
     def own(self):
         a, b = _operands(HALVES)
@@ -102,18 +100,14 @@ def main():
     benchmark = Dask()
     benchmark.setup()
     try:
-        contestants = {
-            "Dask's own": benchmark.own(),
-            "ours, inside chunks only": benchmark.inside(),
-            "ours, one level across chunks": benchmark.across(),
-        }
-        seconds = timing.interleaved(contestants, ROUNDS)
+        ours = {"inside chunks only": benchmark.inside(), "one level across": benchmark.across()}
+        race = racing.race({"own": benchmark.own()}, ours, ROUNDS, seconds=300)
     finally:
         benchmark.teardown()
-    print(f"{SIZE}³ float64 under 'accurate', two workers of one thread, median of {ROUNDS}")
-    own = seconds["Dask's own"]
-    for name, taken in seconds.items():
-        print(f"{name:<30}{taken:8.2f} s{own / taken:7.2f}×")
+    print(f"{SIZE}³ float64 under 'accurate', two workers of one thread, {race.rounds} rounds")
+    print(f"{'Dask alone':<20}{race.seconds('own'):8.2f} s  {race.control} against itself")
+    for name in ours:
+        print(f"{name:<20}{race.seconds(name):8.2f} s  {race.speed(name)}")
 
 
 if __name__ == "__main__":

@@ -10,9 +10,10 @@ from fmm_backends.adapters import FRAMEWORKS
 from fmm_backends.experiments import reference
 from fmm_backends.tuning import timing
 
-from .common import ROUNDS, checked, operands, policy, relative, stock
+from .common import checked, operands, policy, relative, stock
 
 DTYPES = ["float32", "float64"]
+LINEAR = ["4096x768x3072T", "4096x1024x4096T", "2048x768x3072T"]
 PRESETS = ["accurate", "balanced", "fast"]
 
 
@@ -32,7 +33,7 @@ class Time:
 class Relative:
     """Against the fastest of NumPy, torch and JAX."""
 
-    params = (DTYPES, ["2048x2048x2048", "4096x4096x4096", "8192x8192x8192", "4096x768x3072T"])
+    params = (DTYPES, ["2048x2048x2048", "4096x4096x4096", "8192x8192x8192", *LINEAR])
     param_names = ("dtype", "shape")
     unit = "of stock time"
 
@@ -72,8 +73,7 @@ class NeverBehind:
         self.work = timing.product("numpy", a, a.T if shape == "gram" else b)
 
     def track_accurate(self, _):
-        """These are short, and so need more rounds."""
-        return relative(timing.under("accurate", self.work), self.work, rounds=5 * ROUNDS)
+        return relative(timing.under("accurate", self.work), self.work)
 
 
 class Error:

@@ -6,21 +6,20 @@ import numpy as np
 
 import fmm_backends as fmm
 from fmm_backends.experiments import transformer
-from fmm_backends.tuning import timing
+from fmm_backends.tuning import racing, timing
 
 
 def compare(title, work, as_numpy, reference, policies, rounds):
     """Prints the time and the error of `work`, as it is and under each policy."""
-    contestants = {"stock": work, **{name: timing.under(name, work) for name in policies}}
-    seconds = timing.interleaved(contestants, rounds)
+    race = racing.race({"stock": work}, {x: timing.under(x, work) for x in policies}, rounds)
     print(f"\n{title}")
-    for name in contestants:
+    for name in ("stock", *policies):
         with fmm.disable() if name == "stock" else fmm.enable(name) as report:
             result = as_numpy(work())
         error = np.abs(result - reference).max() / np.abs(reference).max()
-        speed = seconds["stock"] / seconds[name]
+        speed = "" if name == "stock" else str(race.speed(name))
         share = "".join(line for line in str(report or "").splitlines() if "flops" in line)
-        print(f"  {name:<9}{seconds[name]:7.3f} s {speed:5.2f}×   error {error:.1e}   {share}")
+        print(f"  {name:<9}{race.seconds(name):7.3f} s  {speed:<19}error {error:.1e}   {share}")
 
 
 def products(size, policies, rounds):
@@ -49,7 +48,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--size", type=int, default=4096)
     parser.add_argument("--sequences", type=int, default=16, help="0 skips the transformer")
-    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--rounds", type=int, default=6)
     args = parser.parse_args()
     print("Errors are the largest against float64, over the largest entry of the result.")
     products(args.size, ["fast", "accurate"], args.rounds)

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Hashable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,12 @@ from fmm_backends import host, native
 from fmm_backends.core import portable
 from fmm_backends.core.dtypes import Array
 from fmm_backends.core.guard import NOT_FINITE, Verdict
-from fmm_backends.core.plan import Plan, Problem, make_plan
+from fmm_backends.core.plan import NO_ROOM, Plan, Problem, make_plan
 from fmm_backends.core.policy import Policy, planned_scaling
 from fmm_backends.core.report import Comparison, Route
 from fmm_backends.core.scope import OFF, Scope, entered
 from fmm_backends.host import Matrix, Product
+from fmm_backends.native.product import Leaves
 from fmm_backends.tuning import profile
 
 TRACED = "the data checks run inside the compiled graph, which may fall back unseen"
@@ -88,6 +90,7 @@ def run_on_host(
     beta: complex = 0,
     bias: Matrix | None = None,
     conjugate: tuple[bool, bool] = (False, False),
+    leaves: Leaves = np.matmul,
     stock: Callable[[], Matrix] | None = None,
     required: bool = False,
 ) -> bool:
@@ -95,30 +98,58 @@ def run_on_host(
 
     The arrays are stacks of equal batch shape and of the plan's dtype; `bias` broadcasts to `out`.
     False means that `out` is untouched and the framework must multiply; if that is not possible,
-    `required` has a classical product run here. `stock` gives the framework's result to `verify`.
+    `required` has a classical product run here. `stock` gives the framework's result to `verify`,
+    and `leaves` is its product for the leaves of a plan whose engine is "blas".
     """
     problem = plan.problem
-    product = Product(a, b, out, alpha, beta, bias if beta else None, conjugate)
+    product = Product(a, b, out, alpha, beta, bias if beta else None, conjugate, leaves)
     product = product.as_dtype(problem.dtype)
     with entered(OFF), np.errstate(all="ignore"):
         if plan.policy.verify:
             expected, stock_seconds = _timed(stock or (lambda: _by_numpy(product)))
         began = time.perf_counter()
-        engine, verdict = plan.engine, host.run(plan, product)
-        if verdict.method is None:
-            # Only the framework raises its own floating-point flags and warnings.
-            ours = required or (plan.classical_pays and verdict.reason != NOT_FINITE)
-            if not ours or (verdict.reason == host.GRAM and not required and out.itemsize > 2):
-                decline(problem, scope, verdict.reason)
-                return False
-            _refuse_if_strict(problem, scope, verdict.reason)
-            engine = host.run_classical(plan, product)
+        engine, verdict = _run_in_memory(plan, scope, product, required)
+        if engine == "framework":
+            decline(problem, scope, verdict.reason)
+            return False
         seconds, comparison = time.perf_counter() - began, None
         if plan.policy.verify:
             expected = expected.view(product.out.dtype).reshape(out.shape)
             comparison = Comparison(_difference(product.out, expected), seconds, stock_seconds)
     scope.record(_route(problem, engine, verdict), comparison)
     return True
+
+
+def _run_in_memory(
+    plan: Plan, scope: Scope, product: Product, required: bool
+) -> tuple[str, Verdict]:
+    """`_run`, planned again with ever less workspace for as long as memory is short."""
+    while plan.engine != "framework":
+        try:
+            return _run(plan, scope, product, required)
+        except native.ShortOfMemory as short:
+            limit = min(short.limit, plan.workspace // 2) >> 20 << 20
+            plan = plan_for(plan.problem, replace(plan.policy, max_workspace=limit))
+            if limit == 0:
+                break
+    if not required:
+        return "framework", Verdict(None, NO_ROOM)
+    _refuse_if_strict(plan.problem, scope, NO_ROOM)
+    product.by_numpy()
+    return "portable", Verdict(None, NO_ROOM)
+
+
+def _run(plan: Plan, scope: Scope, product: Product, required: bool) -> tuple[str, Verdict]:
+    """The engine that multiplied, or "framework" if none did, and the verdict on the data."""
+    verdict = host.run(plan, product)
+    if verdict.method is not None:
+        return plan.engine, verdict
+    # Only the framework raises its own floating-point flags and warnings.
+    pays = plan.classical_pays and verdict.reason != NOT_FINITE
+    if not required and (not pays or (verdict.reason == host.GRAM and product.out.itemsize > 2)):
+        return "framework", verdict
+    _refuse_if_strict(plan.problem, scope, verdict.reason)
+    return host.run_classical(plan, product), verdict
 
 
 def run_portable(

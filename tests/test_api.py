@@ -15,7 +15,7 @@ from tests.support import gaussian, routed
 
 SIGNATURES = {
     "Policy": "accuracy='accurate', *, levels=None, tree=None, scaling='auto', max_growth=None, "
-    "engine='auto', strict=False, verify=False",
+    "engine='auto', strict=False, verify=False, max_workspace=None",
     "Scaling": "first='outside', *, steps=None, tau=None, exact=False",
     "Tree": "rule, children=None",
     "disable": "function=None, /",
@@ -44,7 +44,7 @@ def test_the_attributes_are_pinned():
     _, record = routed(gaussian(4, 5), gaussian(5, 6), levels=1)
     for thing, names in (
         (record, "shape dtype engine levels scaling reason calls batch flops difference seconds"),
-        (fmm.plan(4, 5, 6, "float32"), "levels tree engine error_factor reason"),
+        (fmm.plan(4, 5, 6, "float32"), "levels tree engine error_factor reason speedup workspace"),
         (fmm.rules()["strassen"], "shape rank u v w nnz q e Q E stability_exponent load save"),
         (fmm.Tree.leaf(), "stationary uniform balanced round_robin random growth error_factor"),
     ):

@@ -2,13 +2,15 @@
 
 import math
 import os
+import re
 from unittest import mock
 
 import pytest
 from asv_runner.discovery import disc_benchmarks
 
 import fmm_backends as fmm
-from fmm_backends.tuning import timing
+from asv_benchmarks import planner, race
+from fmm_backends.tuning import racing, timing
 from tests.processes import ROOT, run_python
 
 with mock.patch.dict(os.environ, FMM_BENCH_SMALL="1"):
@@ -18,7 +20,7 @@ with mock.patch.dict(os.environ, FMM_BENCH_SMALL="1"):
 @pytest.mark.parametrize("benchmark_", BENCHMARKS, ids=lambda benchmark: benchmark.name)
 def test_benchmark_runs(benchmark_, monkeypatch):
     monkeypatch.setenv("FMM_BENCH_SMALL", "1")
-    monkeypatch.setattr(timing, "SETTLE", 0)
+    monkeypatch.setattr(racing, "SETTLE", 0)
     benchmark_.set_param_idx(0)
     assert not benchmark_.do_setup(), "the benchmark skipped itself"
     try:
@@ -29,6 +31,18 @@ def test_benchmark_runs(benchmark_, monkeypatch):
         assert math.isfinite(result)
     elif "timeraw" in benchmark_.name:
         run_python("\n".join(reversed(result)))
+
+
+def test_a_race_of_two_builds_gives_an_interval(capsys, monkeypatch):
+    monkeypatch.setattr(racing, "SETTLE", 0)
+    race.main([str(ROOT), "--shape", "8", "8", "8", "--rounds", "6"])
+    assert re.search(r"runs at [\d.]+× \([\d.]+–[\d.]+\) over 6 rounds", capsys.readouterr().out)
+
+
+def test_the_planners_sweep_judges_each_shape(capsys, monkeypatch):
+    monkeypatch.setattr(racing, "SETTLE", 0)
+    planner.main(["--shapes", "2", "--rounds", "1", "--gflop", "0.2"])
+    assert re.fullmatch(r"(\d+×.*\n){2}\d of 2 are within 3%.*\n", capsys.readouterr().out)
 
 
 def test_a_benchmark_fails_when_its_fast_path_does_not_run():

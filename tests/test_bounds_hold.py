@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import fmm_backends as fmm
-from fmm_backends.core import bounds
+from fmm_backends.core import bounds, grouping
 from fmm_backends.experiments import reference
 from tests.trees import ANY_TREES, STRASSEN
 
@@ -30,7 +30,7 @@ def operands(draw, dtypes):
     return [(make(rng, s) + unit * make(rng, s)).astype(dtype) for s in ((m, k), (k, n))]
 
 
-@pytest.fixture(scope="module", params=["portable", "native"])
+@pytest.fixture(scope="module", params=["portable", "native", "blas"])
 def engine(request):
     if fmm.plan(2, 2, 2, "float64", fmm.Policy(levels=1, engine=request.param)).levels != 1:
         pytest.skip("the compiled engine is not installed")
@@ -57,7 +57,8 @@ def test_the_plans_error_factor(engine, tree, pair):
     error = errors(a, b, policy).max()
     assert error <= plan.error_factor * unit(a, b)
     if engine == "native" and a.dtype.kind == "f":  # the plan's may be the paper's, if larger
-        assert error <= bounds.fused_error_factor(tree, len(b), plan.chain) * unit(a, b)
+        roundings = grouping.roundings(-(-len(b) // tree.grid[1]), plan.chain)
+        assert error <= bounds.staged_error_factor(tree, len(b), roundings) * unit(a, b)
 
 
 @given(

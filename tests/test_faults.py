@@ -122,23 +122,26 @@ def test_a_signal_handler_may_multiply_too():
     """)
 
 
-def test_a_failed_allocation_raises_memory_error():
-    run("""
+@pytest.mark.parametrize(("spare", "engine"), [(1, "framework"), (32, "native")])
+def test_a_failed_allocation_takes_less_room_or_leaves_the_product(spare, engine):
+    run(f"""
         import resource
         multiply()
         a, b, c = np.ones((3, 2048, 2048))
+        np.matmul(a, b, out=c)  # BLAS takes its own buffers
+        c[...] = 1
+        policy = fmm.Policy("fast", levels=2)
+        assert fmm.plan(2048, 2048, 2048, "float64", policy).workspace > {spare} << 20
         limits = resource.getrlimit(resource.RLIMIT_AS)
         used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
-        resource.setrlimit(resource.RLIMIT_AS, (used + 2**21, limits[1]))
-        try:
-            with fmm.enable(fmm.Policy("fast", levels=0)):
-                np.matmul(a, b, out=c)
-        except MemoryError:
-            resource.setrlimit(resource.RLIMIT_AS, limits)
-            assert (c == 1).all()
-            multiply()
-        else:
-            raise SystemExit("the workspace fitted")
+        kept = fmm.native.extension.kept_bytes()
+        resource.setrlimit(resource.RLIMIT_AS, (used - kept + ({spare} << 20), limits[1]))
+        with fmm.enable(policy) as report:
+            np.matmul(a, b, out=c)
+        resource.setrlimit(resource.RLIMIT_AS, limits)
+        assert [x.engine for x in report.products] == ["{engine}"], report
+        assert (c == 2048).all()
+        multiply()
     """)
 
 
@@ -160,20 +163,19 @@ def test_threads_keep_to_the_limit_and_sleep_when_idle():
     """)
 
 
-@pytest.mark.parametrize("library", ["numpy", "torch"])
-def test_an_idle_process_gives_the_workspace_back(library):
+@pytest.mark.parametrize(("library", "threads"), [("numpy", 1), ("numpy", 2), ("torch", 2)])
+def test_an_idle_process_gives_the_workspace_back(library, threads):
     run(f"""
         import {library} as xp
 
-        if xp.__name__ == "torch":
-            xp.set_num_threads(2)  # one thread has no worker to give it back
+        set_thread_limit({threads})
 
         def resident():
             return int(open("/proc/self/statm").read().split()[1]) * os.sysconf("SC_PAGESIZE")
 
         a, b, c = (xp.ones((2048, 2048), dtype=xp.float64) for _ in range(3))
         with fmm.enable(fmm.Policy("fast", levels=0, strict=True)):
-            for _ in range(2):  # the second time, the worker has gone to sleep for good
+            for _ in range(2):  # the second time, the watcher has ended
                 xp.matmul(a, b, out=c)
                 busy, deadline = resident(), time.monotonic() + 60
                 while resident() > busy - 2**24:

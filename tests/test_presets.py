@@ -15,13 +15,13 @@ from fmm_backends.experiments.families import Family
 from fmm_backends.experiments.scaled import sample
 from fmm_backends.experiments.stress import error_over_promise
 from fmm_backends.host import GRAM
-from fmm_backends.native.engine import NativePlane
+from fmm_backends.native.planes import NativePlane
 from tests.support import errors, gaussian, routed
 
 pytestmark = pytest.mark.filterwarnings("error")
 
 
-@pytest.fixture(params=["native", "portable"])
+@pytest.fixture(params=["native", "blas", "portable"])
 def engine(request):
     return request.param
 
@@ -202,6 +202,7 @@ def test_the_floating_point_environment_is_left_as_it_was(size):
     libm, everything = ctypes.CDLL(ctypes.util.find_library("m")), 0x3F
     a, b, c = np.full((3, size, size), 1e30, "f")
     method = fmm.plan(size, size, size, "float32", fmm.Policy(levels=0)).methods[0]
+    fmm.native.multiply(method, a, b, c, 2)  # the grouping is priced once, in floating point
     gc.collect()  # none is then due: Dask times collections, in floating point
     libm.feclearexcept(everything)
     before = libm.fetestexcept(everything), libm.fegetround()

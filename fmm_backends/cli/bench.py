@@ -2,7 +2,10 @@
 
 import argparse
 import importlib.util
+import math
 import sys
+from collections.abc import Hashable
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,27 +17,27 @@ from rich.table import Table
 import fmm_backends as fmm
 from fmm_backends import native
 from fmm_backends.cli.common import MISUSED, fail, positive
+from fmm_backends.core.brent import Shape
 from fmm_backends.core.dtypes import DTYPES
-from fmm_backends.core.policy import PRESETS
-from fmm_backends.tuning import profile, timing
+from fmm_backends.core.policy import ENGINES, MAX_LEVELS, PRESETS
+from fmm_backends.host import Matrix
+from fmm_backends.tuning import profile, racing, timing
 
 _SIZES = (1024, 2048, 4096)
-_KERNEL = "0 levels"
 
 
 class Row(NamedTuple):
-    """Median seconds of the frameworks and of our contestants, and the routes that ours took."""
+    """One case's race, and the routes that our contestants took."""
 
-    shape: tuple[int, int, int]
+    shape: Shape
     dtype: str
-    stock: dict[str, float]
-    ours: dict[str, float]
+    race: racing.Race
     routes: dict[str, str]
 
-    def rate(self, seconds: float) -> float:
+    def rate(self, name: Hashable) -> float:
         """Effective GFLOPS: those that a classical product would need to be as quick."""
-        m, k, n = self.shape
-        return (8 if DTYPES[self.dtype].kind == "complex" else 2) * m * k * n / seconds / 1e9
+        flops = (8 if DTYPES[self.dtype].kind == "complex" else 2) * math.prod(self.shape)
+        return flops / self.race.seconds(name) / 1e9
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -46,7 +49,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--transpose", choices=["a", "b", "ab"], default="", help="stored transposed"
     )
-    parser.add_argument("--rounds", type=positive, default=5)
+    parser.add_argument("--on", choices=timing.installed(), default="numpy", help="whose arrays")
+    parser.add_argument(
+        "--levels", nargs="*", type=int, default=[0], help="forced depths to time too, under fast"
+    )
+    parser.add_argument("--engine", choices=ENGINES, default="auto", help="for those depths")
+    parser.add_argument("--rounds", type=positive, help="default: until within ±3%%, or --seconds")
+    parser.add_argument("--seconds", type=positive, default=30, help="for each shape and dtype")
+    parser.add_argument("--phases", action="store_true", help="say where the engine's time goes")
     parser.add_argument(
         "--plot", type=Path, metavar="PNG", help="plot effective GFLOPS against size"
     )
@@ -57,61 +67,88 @@ def main(args: argparse.Namespace) -> int:
         return fail(f"give three sizes, M K N, or none; not {len(args.shape)}", MISUSED)
     if args.plot and not importlib.util.find_spec("matplotlib"):
         return fail("--plot needs matplotlib, which the plot extra installs", MISUSED)
+    if not all(0 <= levels <= MAX_LEVELS for levels in args.levels):
+        return fail(f"--levels must be from 0 to {MAX_LEVELS}", MISUSED)
     shapes = [tuple(args.shape)] if args.shape else [(size,) * 3 for size in args.sizes]
     cases = [(shape, dtype) for dtype in args.dtype for shape in shapes]
-    console = Console(width=None if sys.stdout.isatty() else 160)
+    console = Console(width=None if sys.stdout.isatty() else 200)
     steps = track(cases, "Timing", console=console, transient=True, auto_refresh=False)
     rows = [_measure(shape, dtype, args) for shape, dtype in steps]
     console.print(_table(rows))
+    if args.phases and native.extension:
+        console.print(_phases(cases, args))
     if args.plot:
         _plot(rows, args.plot)
     return 0
 
 
-def _measure(shape: tuple[int, int, int], dtype: str, args: argparse.Namespace) -> Row:
-    a, b = timing.operands(*shape, dtype)
-    a, b = (
-        np.asfortranarray(x) if name in args.transpose else x
-        for name, x in zip("ab", (a, b), strict=True)
-    )
-    stock = {name: timing.product(name, a, b) for name in args.against or timing.installed()}
-    policies = {
-        _KERNEL: fmm.Policy("fast", levels=0),
-        **{name: fmm.Policy(name) for name in args.policy},
+def _operands(shape: Shape, dtype: str, args: argparse.Namespace) -> list[Matrix]:
+    pair = zip("ab", timing.operands(*shape, dtype), strict=True)
+    return [np.asfortranarray(x) if name in args.transpose else x for name, x in pair]
+
+
+def _policies(args: argparse.Namespace) -> dict[str, fmm.Policy]:
+    forced = {
+        f"{x} level{'s' * (x != 1)}": fmm.Policy("fast", levels=x, engine=args.engine)
+        for x in args.levels
     }
-    routes = {}
+    return forced | {name: fmm.Policy(name) for name in args.policy}
 
-    def contestant(name: str) -> timing.Contestant:
-        def multiply() -> object:
-            with fmm.enable(policies[name]) as report:
-                c = fmm.matmul(a, b)
-            (record,) = report.products
-            routes[name] = "NumPy" if record.engine == "framework" else f"L={record.levels}"
-            return c
 
-        return multiply
+def _measure(shape: Shape, dtype: str, args: argparse.Namespace) -> Row:
+    a, b = _operands(shape, dtype, args)
+    stock = {name: timing.product(name, a, b) for name in args.against or timing.installed()}
+    work, policies, routes = timing.product(args.on, a, b), _policies(args), {}
 
-    seconds = timing.interleaved(
-        {**stock, **{name: contestant(name) for name in policies}}, args.rounds
-    )
-    return Row(
-        shape, dtype, {x: seconds[x] for x in stock}, {x: seconds[x] for x in policies}, routes
-    )
+    def multiply(name: str) -> object:
+        with fmm.enable(policies[name]) as report:
+            c = work()
+        routes[name] = ", ".join(
+            "left alone" if x.engine == "framework" else f"{x.engine} L={x.levels}"
+            for x in report.products
+        )
+        return c
+
+    ours = {name: partial(multiply, name) for name in policies}
+    return Row(shape, dtype, racing.race(stock, ours, args.rounds, args.seconds), routes)
 
 
 def _table(rows: list[Row]) -> Table:
     facts = ", ".join(f"{name} {value}" for name, value in native.describe().items())
-    caption = "Frameworks in GFLOPS; ours as speed over the fastest of them.\n"
-    caption += f"{profile.identity()['cpu']}: {facts}"
-    table = Table("m×k×n", "dtype", *rows[0].stock, *rows[0].ours, caption=caption)
+    caption = (
+        "Frameworks in GFLOPS. Ours as speed over the fastest of them, with its 95% interval, "
+        "and in seconds. The control is a framework against itself.\n"
+        f"{profile.identity()['cpu']}: {facts}"
+    )
+    rivals = [str(name) for name in rows[0].race.rivals]
+    table = Table("m×k×n", "dtype", *rivals, *rows[0].routes, "control", caption=caption)
     for row in rows:
-        best = min(row.stock.values())
-        stock = (f"{row.rate(seconds):.1f}" for seconds in row.stock.values())
-        ours = (
-            f"{best / seconds:.2f}×" + ("" if name == _KERNEL else f" ({row.routes[name]})")
-            for name, seconds in row.ours.items()
-        )
-        table.add_row("×".join(map(str, row.shape)), row.dtype, *stock, *ours)
+        race = row.race
+        ours = (_cell(row, name) for name in row.routes)
+        control = f"{race.control}\n{race.rounds} rounds" + "\ndoes not count" * (not race.counts)
+        stock = (f"{row.rate(name):.1f}" for name in rivals)
+        table.add_row("×".join(map(str, row.shape)), row.dtype, *stock, *ours, control)
+    return table
+
+
+def _cell(row: Row, name: str) -> str:
+    race = row.race
+    others = (f"{race.speed(name, x)} over {x}" for x in race.rivals if x != race.baseline)
+    seconds = f"{race.seconds(name):.3g} s, first {race.first[name]:.3g} s"
+    return "\n".join([str(race.speed(name)), *others, row.routes[name], seconds])
+
+
+def _phases(cases: list[tuple[Shape, str]], args: argparse.Namespace) -> Table:
+    table = Table("m×k×n", "dtype", "policy", "levels", "stage", "multiply", "gather", "workspace")
+    for shape, dtype in cases:
+        a, b = _operands(shape, dtype, args)
+        for name, policy in _policies(args).items():
+            plan = fmm.plan(*shape, dtype, policy)
+            if plan.engine == "native":
+                seconds = np.median([timing.phases(plan, a, b) for _ in range(3)], axis=0)
+                shares = (f"{x:.1%}" for x in seconds / seconds.sum())
+                cells = "×".join(map(str, shape)), dtype, name, str(plan.levels)
+                table.add_row(*cells, *shares, f"{plan.workspace >> 20} MiB")
     return table
 
 
@@ -123,9 +160,6 @@ def _plot(rows: list[Row], path: Path) -> None:
     for dtype in dict.fromkeys(row.dtype for row in rows):
         own = [row for row in rows if row.dtype == dtype]
         sizes = [float(np.prod(row.shape, dtype=float)) ** (1 / 3) for row in own]
-        curves = [
-            Curve(name, sizes, [row.rate({**row.stock, **row.ours}[name]) for row in own])
-            for name in (*own[0].stock, *own[0].ours)
-        ]
+        curves = [Curve(name, sizes, [row.rate(name) for row in own]) for name in own[0].race.first]
         panels.append(Panel(dtype, "size", "effective GFLOPS", curves, log=False))
     draw(Result(profile.identity()["cpu"], (), panels=panels), path)

@@ -29,7 +29,7 @@ def main(args: argparse.Namespace) -> int:
         return fail("interrupted; the profile is unchanged", INTERRUPTED)
     except OSError as error:
         return fail(f"cannot store the profile: {error}")
-    print(f"Saved {file}")
+    print(*calibration.notes, f"Saved {file}", sep="\n")
     for dtype in ("float32", "float64"):
         plans = {size: fmm.plan(size, size, size, dtype) for size in (1024, 2048, 4096, 8192)}
         print(f"{dtype} levels:", ", ".join(f"{x.levels} at {size}³" for size, x in plans.items()))

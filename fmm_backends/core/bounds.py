@@ -52,29 +52,22 @@ def portable_error_factor(tree: Tree, k: int) -> float:
     return _recursive_factor(tree, k, lambda n: n, _has_inexact_entry)
 
 
-def fused_error_factor(tree: Tree, k: int, chain: int) -> float:
-    """The bound for an engine that runs the flattened leaves and adds each straight into C.
+def staged_error_factor(tree: Tree, k: int, leaf_roundings: int) -> float:
+    """The bound for the staged engine, however it groups the leaves.
 
-    `chain` is the longest run of products that it accumulates before adding to C.
+    `leaf_roundings` is the most that a term suffers in its leaf's dot product.
     """
-    # Follow one term through a leaf with α blocks of A, β blocks of B and inner dimension kₗ,
-    # cut into p ≤ ⌈kₗ/chain⌉ pieces. It is rounded at most
-    #   α − 1 and β − 1 times   in the operand sums, which are flat: α = α₁·α₂·…, not α₁ + α₂ + …;
-    #   min(kₗ, chain) times    in the dot product of its piece;
-    #   N·p − 1 times           in C, where N leaves bring p pieces each and the first add is exact.
-    # Summing some pieces first changes nothing: no order of adding N·p numbers rounds one of
-    # them more than N·p − 1 times. Coefficients that are powers of two multiply exactly. Any
-    # other costs, in each of u, v and w, one rounding to apply and at most two per level to form.
-    if chain < 1:
-        raise ValueError(f"chain must be at least 1, not {chain}")
+    # Follow one term through a leaf with α blocks of A and β of B, into a block of C that N leaves
+    # add to. Staging sums the blocks of the walked levels and then those sums; gathering sums the
+    # leaves of a group and then the groups. No order of adding n numbers rounds one of them more
+    # than n − 1 times, so the term is rounded at most α − 1, β − 1 and N − 1 times there.
+    # Coefficients that are powers of two multiply exactly. Any other costs, in each of u, v and w,
+    # two roundings to apply and at most two per level to form.
     inner = _ceil(whole(_INNER, k), tree.grid[1])
-    if inner == 0:
-        return 0.0
-    roundings = sum(_widest(tree, 0)) - 2 + min(inner, chain)
-    roundings += most_additions(tree) * _ceil(inner, chain) - 1
+    roundings = sum(_widest(tree, 0)) - 2 + leaf_roundings + most_additions(tree) - 1
     rules = {node.rule for node in tree.nodes() if node.rule is not None}
     if not all(_is_power_of_two(x) for rule in rules for x in rule.coefficients):
-        roundings += 3 * (1 + 2 * tree.levels)
+        roundings += 6 * (1 + tree.levels)
     return float(roundings * inner * tree.growth)
 
 

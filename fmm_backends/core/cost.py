@@ -1,15 +1,16 @@
-"""Predicts how long a product takes: arithmetic, packing and write-back against the framework."""
+"""Predicts how long a product takes: staging, multiplying and gathering against the framework."""
 
+import heapq
 import math
 from collections.abc import Collection, Iterator
 from functools import cache, cached_property
 from typing import NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
-
+from fmm_backends.core import grouping
+from fmm_backends.core.brent import Shape
 from fmm_backends.core.catalogue import rules
 from fmm_backends.core.dtypes import DTYPES
+from fmm_backends.core.grouping import Grouping
 from fmm_backends.core.machine import Machine
 from fmm_backends.core.method import Method
 from fmm_backends.core.policy import Policy
@@ -17,17 +18,20 @@ from fmm_backends.core.rule import Rule
 from fmm_backends.core.schedule import size
 from fmm_backends.core.tree import Tree
 
-Floats = NDArray[np.float64]
-
-_MOST_LEVELS = 4
-_MARGIN = 1.03  # we take a product only if predicted to be this much faster
-_OTHER_RULE_MARGIN = 1.02  # and leave Strassen's rule, the most stable, only for this much
-_HELD = 0.25  # what adding a piece to its leaf's held sum costs, beside adding it to C
+_MOST_LEVELS = 5
+_MOST_PORTABLE_LEVELS = 4
+_MARGIN = 1.02  # we take a product only if predicted to be this much faster
+_OTHER_RULE_MARGIN = 1.03  # and leave Strassen's rule, the most stable, only for this much
+_BLAS_MARGIN = 1.05  # a framework runs a leaf less well than a whole product, in ways not modelled
+_TILE_STEPS = 8  # starting and storing a tile takes as long as this many of its steps
+_THIN = 16  # up to this side, libraries have special kernels that are not modelled
 _FRESH = 32 << 20  # the allocator maps a result of this many bytes afresh every time
 
-# Fitted on a Zen 3 and on a Skylake server core.
-_ZEN = {"read": 16e9, "pack": 9e9, "write": 10e9, "scan": 22e9, "call": 800.0, "checks": 500.0}
-_XEON = {"read": 6e9, "pack": 12e9, "write": 12e9, "scan": 14e9, "call": 1.5e3, "checks": 300.0}
+# Fitted on a Skylake server core. A Zen 3 core reads memory about twice as fast.
+_XEON = {"stage": 5e9, "gather": 8e9, "scan": 8e9, "call": 3e3, "checks": 2e3}
+_ZEN = {"stage": 9e9, "gather": 14e9, "scan": 14e9, "call": 3e3, "checks": 2e3}
+# Where we know nothing, a framework is taken to have matrix units as fast as Apple's.
+_UNKNOWN_STOCK = 400e9
 
 
 class Problem(NamedTuple):
@@ -42,57 +46,72 @@ class Problem(NamedTuple):
     threads: int | None = None
     device: str = "cpu"
 
+    @property
+    def shape(self) -> Shape:
+        return self.m, self.k, self.n
 
-def default_rates(vector_bytes: int, amd: bool, half_units: Collection[str]) -> dict[str, float]:
+
+def default_rates(vector_bytes: int, family: str, half_units: Collection[str]) -> dict[str, float]:
     """The model's constants for a machine that has not been tuned, per thread.
 
     - `kernel.<working dtype>`: the micro-kernel's operations per second;
     - `stock.<framework>.<dtype or kind>`: a framework's, on large products;
-    - `read`, `pack`, `write`, `scan`: bytes per second of operand blocks summed, of panels filled,
-      of blocks of C updated, and of operands checked;
+    - `stage`, `gather`, `scan`: bytes per second that those phases and the data checks move;
+    - `bandwidth`: the most that all threads together move;
     - `fault`: bytes per second of fresh memory in small pages, which torch's and JAX's results get;
     - `step`, `call`, `checks`: how many empty steps, products and guards would fit in a second;
     - `portable.<framework>.<device>`: from what size one level pays there. No default.
 
+    `family` is "intel" or "amd" if our kernel uses the processor's widest vectors, and else "".
     `half_units` names the half-precision dtypes that the processor multiplies directly.
     """
     # A core that runs wider vectors runs them at a lower clock, or in two halves.
-    single = 92e9 if vector_bytes >= 32 else 23e9
+    single = 80e9 if vector_bytes >= 32 else 20e9
     rates = {
         "kernel.float32": single,
         "kernel.float64": single / 2,
         "kernel.int32": single / 3,
         "kernel.int64": single / 8,
-        **(_ZEN if amd else _XEON),
+        **(_ZEN if family == "amd" else _XEON),
+        "bandwidth": 60e9,
         "fault": 2e9,
-        "step": 100e3,
+        "step": 40e3,
         "stock.numpy.integer": 1e9,
         "stock.numpy.float16": 0.3e9,
         "stock.torch.integer": 5e9,
         "stock.jax.integer": 8e9,
     }
-    shares = {"numpy": 0.89, "torch": 0.72 if amd else 0.93, "jax": 0.85}
+    shares = {"numpy": 0.89, "torch": 0.72 if family == "amd" else 0.99, "jax": 0.82}
     if vector_bytes == 32:  # the libraries' AVX2 kernels come closer to the peak, on any make
-        shares = {"numpy": 0.96, "torch": 0.9, "jax": 0.85}
+        shares = {"numpy": 0.98, "torch": 0.9 if family == "amd" else 1.0, "jax": 0.85}
     for framework, share in shares.items():
+        stock = share * single if family else _UNKNOWN_STOCK
         for dtype in ("float32", "float64", "complex64", "complex128", "bfloat16", "float16"):
-            rate = share * rates[f"kernel.{DTYPES[dtype].working}"]
+            rate = stock * 4 / DTYPES[DTYPES[dtype].working].itemsize
             if dtype in half_units and framework != "numpy":
-                rate *= 2
-            elif DTYPES[dtype].itemsize == 2 and framework == "torch":
+                rate *= 4
+            elif DTYPES[dtype].itemsize == 2 and framework == "torch" and family:
                 rate /= 3  # it emulates them, where JAX converts the operands
             rates.setdefault(f"stock.{framework}.{dtype}", rate)
     return rates
 
 
+def workspace_limit(problem: Problem, policy: Policy) -> int:
+    """The most bytes that the staged engine may use."""
+    limit = grouping.default_limit(problem.shape, DTYPES[problem.dtype].itemsize)
+    return limit if policy.max_workspace is None else min(limit, policy.max_workspace)
+
+
 class Timing:
-    """Predicted times for one problem, under one policy's checks, on one engine."""
+    """Predicted times for one pair of a problem's matrices, under a policy, on one engine."""
 
     def __init__(self, problem: Problem, policy: Policy, machine: Machine, engine: str) -> None:
+        self.engine = engine
         self._problem, self._policy, self._machine = problem, policy, machine
-        self._engine, self._rates = engine, machine.rates
-        self._dtype = DTYPES[problem.dtype]
+        self._dtype, self._rates = DTYPES[problem.dtype], machine.rates
         self._threads = problem.threads or 1
+        # Integers may be multiplied in float64, whatever their own size.
+        self._width = 8 if self._dtype.kind == "integer" else DTYPES[self._dtype.working].itemsize
 
     @property
     def stock_rate(self) -> float:
@@ -103,112 +122,163 @@ class Timing:
 
     @cached_property
     def stock(self) -> float:
-        """Seconds for the framework's own product of one pair of matrices."""
-        (m, k, n, name, framework), rates = self._problem[:5], self._rates
-        flops = 2 * m * k * n * (4 if self._dtype.kind == "complex" else 1)
-        serial = framework == "numpy" and (self._dtype.kind == "integer" or name == "float16")
-        operands, result = self._dtype.itemsize * (m + n) * k, self._dtype.itemsize * m * n
-        traffic = operands / rates["pack"] + result / rates["write"]
-        if framework in ("torch", "jax") and result >= _FRESH:
-            traffic += result / rates["fault"]
-        return (flops / self.stock_rate + traffic) / (1 if serial else self._threads)
+        """Seconds for the framework's own product."""
+        (m, k, n), dtype, framework = self._problem.shape, self._dtype, self._problem.framework
+        flops = 2 * m * k * n * (4 if dtype.kind == "complex" else 1)
+        if framework == "numpy" and (dtype.kind == "integer" or dtype.name == "float16"):
+            return flops / self.stock_rate  # a plain loop, on one thread
+        seconds = self._library(flops, self.stock_rate, (m * k + k * n + m * n) * dtype.itemsize)
+        if framework in ("torch", "jax") and m * n * dtype.itemsize >= _FRESH:
+            seconds += self._moving(m * n * dtype.itemsize, "fault")
+        return seconds
+
+    def _library(self, flops: float, rate: float, traffic: float) -> float:
+        return flops / rate / self._threads + self._moving(traffic, "gather")
+
+    def _moving(self, traffic: float, rate: str) -> float:
+        return traffic / min(self._rates[rate] * self._threads, self._rates["bandwidth"])
 
     @property
     def why_not(self) -> str:
         """Why no tree need be considered, or "" if some should be."""
-        if self._engine == "portable":
+        if self.engine == "portable":
             return "" if self._portable_levels else "the portable engine would not be faster"
-        is_small = self.stock < 1.5 / self._rates["call"] or 1 in self._problem[:3]
+        has_blas = self._dtype.kind != "integer" and self._dtype.itemsize > 2
+        is_thin = min(self._problem.shape) <= (_THIN if has_blas else 1)
+        is_small = is_thin or self.stock < 1.5 / self._rates["call"]
         return "too small to gain" if is_small else ""
 
     @property
     def _portable_levels(self) -> int:
-        m, k, n, _, framework, _, _, device = self._problem
-        least = self._rates.get(f"portable.{framework}.{device}", math.inf)
-        if self._dtype.kind == "integer" or min(m, k, n) < least:
+        problem, side = self._problem, min(self._problem.shape)
+        least = self._rates.get(f"portable.{problem.framework}.{problem.device}", math.inf)
+        if self._dtype.kind == "integer" or side < least:
             return 0
-        return min(_MOST_LEVELS, 1 + int(math.log2(min(m, k, n) / least)))
+        return min(_MOST_PORTABLE_LEVELS, 1 + int(math.log2(side / least)))
 
     def pays(self, method: Method) -> bool:
         """Whether `method` is predicted to beat the framework clearly."""
-        if self._engine == "portable":
+        if self.engine == "portable":
             return 0 < method.tree.levels <= self._portable_levels
-        return self.seconds(method) * _MARGIN < self.stock
+        most = self.stock / _MARGIN
+        return self._at_least(method) < most and self.seconds(method) < most
+
+    def grouping(self, method: Method) -> Grouping | None:
+        """How the staged engine would run `method`; None if it has too little room."""
+        dtype = self._dtype
+        sums_in_c = dtype.kind != "integer" and dtype.itemsize > 2
+        how = method.products, dtype.itemsize, self._width, sums_in_c, self.engine == "native"
+        limit = workspace_limit(self._problem, self._policy)
+        work = grouping.Work(self._problem.shape, *how)
+        return grouping.choose(method.tree, work, limit, self._threads)
+
+    def workspace(self, method: Method) -> int | None:
+        """The bytes needed beyond the operands and the result; None if the policy forbids them."""
+        if self.engine != "portable":
+            groups = self.grouping(method)
+            return groups and groups.workspace
+        # Widened, scaled and padded operands, their sums, and the products that await joining.
+        (m, k, n), parts = self._problem.shape, min(method.products, 2)
+        needed = self._problem.batch * (4 * (m + n) * k + 6 * m * n) * parts * self._width
+        most = self._policy.max_workspace
+        return needed if most is None or needed <= most else None
 
     def seconds(self, method: Method) -> float:
-        """The native engine's time for one pair of matrices."""
-        return sum(self.costs(method).values())
+        """The staged engine's time; infinite if it has too little room."""
+        groups = self.grouping(method)
+        if groups is None:
+            return math.inf
+        meetings = groups.steps * (1 + math.log2(self._threads)) / self._rates["step"]
+        moving = self._moving(groups.staged, "stage") + self._moving(groups.gathered, "gather")
+        return self._multiplying(method) + moving + meetings + self._overhead(method)
 
-    def costs(self, method: Method) -> dict[str, float]:
-        """That time, split by the rate that governs each part."""
-        counts = np.array([*method.tree.grid, *size(method.tree)], dtype=float)
-        return {name: float(x) for name, x in self._costs(counts, method.products).items()}
+    def _leaf(self, tree: Tree) -> list[int]:
+        return [-(-x // y) for x, y in zip(self._problem.shape, tree.grid, strict=True)]
+
+    def _multiplying(self, method: Method) -> float:
+        (m, k, n), working = self._leaf(method.tree), self._dtype.working
+        leaves = size(method.tree).leaves * method.products
+        if self.engine == "blas":
+            whose = "torch" if self._problem.framework == "torch" else "numpy"
+            rate, traffic = self._rates[f"stock.{whose}.{working}"], m * k + k * n + m * n
+            call = (1 + math.log2(self._threads)) / self._rates["step"]
+            seconds = self._library(2 * m * k * n, rate, traffic * self._width) + call
+            return leaves * seconds * _BLAS_MARGIN
+        rows, lanes = self._machine.tile[0], self._machine.tile[1] // DTYPES[working].itemsize
+        steps = k + _TILE_STEPS * -(-k // grouping.CHAIN)
+        flops = 2 * -(-m // rows) * rows * steps * -(-n // lanes) * lanes
+        return leaves * flops / self._rates[f"kernel.{working}"] / self._threads
+
+    def _overhead(self, method: Method) -> float:
+        """The call, and the data checks. Well-scaled operands are read once."""
+        m, k, n = self._problem.shape
+        seconds = 1 / self._rates["call"]
+        if not method.is_classical or self._dtype.kind == "integer":
+            seconds += self._moving((m + n) * k * self._dtype.itemsize, "scan")
+        if not method.is_classical and self._policy.accuracy != "fast":
+            seconds += 1 / self._rates["checks"]
+        return seconds
+
+    def _at_least(self, method: Method) -> float:
+        """A floor under `seconds` that needs no grouping: everything is moved just once."""
+        (m, k, n), (gm, gk, gn) = self._leaf(method.tree), method.tree.grid
+        leaves, width = size(method.tree).leaves, self._width
+        read = (gm * m + gn * n) * gk * k * self._dtype.itemsize
+        staged = method.products * (read + leaves * (m + n) * k * width)
+        gathered = method.products * (leaves > 1) * leaves * m * n * width
+        moving = self._moving(staged, "stage") + self._moving(gathered, "gather")
+        return self._multiplying(method) + moving + self._overhead(method)
 
     def ranked(self) -> Iterator[Method]:
-        """Methods from the fastest to the slowest. The classical one is among them."""
+        """Methods from the fastest to the slowest, as far as they can be of use; then classical."""
         products = 3 if self._dtype.kind == "complex" else 1
         classical = Method.classical(self._dtype)
-        if self._engine == "portable":
+        if self.engine == "portable":
             for levels in range(max(1, self._portable_levels), 0, -1):
-                yield Method(_tree((rules()["strassen"],) * levels), products)
+                yield Method(_balanced((rules()["strassen"],) * levels), products)
             yield classical
             return
-        stacks, counts, handicap = _candidates(self._dtype.kind == "integer")
-        times = sum(self._costs(counts, products).values()) * handicap
+        # The guard of `accurate` would often refuse the less stable rules.
+        is_exact = self._dtype.kind == "integer"
+        stacks = _stacks(is_exact, is_exact or self._policy.accuracy in ("fast", "balanced"))
+        # Each is priced in full only when its floor comes to the top of the heap.
+        methods = [Method(tree, products) for _, tree, _ in stacks]
+        heap = [(self._at_least(x) * stacks[i][2], i, False) for i, x in enumerate(methods)]
+        heapq.heapify(heap)
         plain = self.seconds(classical)
-        for index in np.argsort(times, kind="stable"):
-            if times[index] >= plain:
-                break
-            yield Method(_tree(stacks[index]), products)
+        if self._policy.engine == "auto":
+            plain = min(plain, self.stock)
+        while heap and heap[0][0] < plain:
+            _, i, is_priced = heapq.heappop(heap)
+            stack, _, handicap = stacks[i]
+            if is_priced:
+                yield Method(_balanced(stack), products)
+            else:
+                heapq.heappush(heap, (self.seconds(methods[i]) * handicap, i, True))
         yield classical
-
-    def _costs(self, counts: Floats, products: int) -> dict[str, Floats]:
-        (m, k, n), machine, dtype = self._problem[:3], self._machine, self._dtype
-        gm, gk, gn, leaves, a_terms, b_terms, c_terms = counts.T
-        working = DTYPES[dtype.working].itemsize
-        rows, lanes = machine.tile[0], machine.tile[1] // working
-        depth = np.ceil(k / gk)
-        height, width = np.ceil(m / gm / rows) * rows, np.ceil(n / gn / lanes) * lanes
-        pieces = np.ceil(depth / machine.depth)
-        a_size = height * depth * np.ceil(width / machine.side)
-        b_size = width * depth * np.ceil(height / machine.side)
-        visits = c_terms + _HELD * leaves * (pieces - 1)
-        share, is_fast = products / self._threads, (leaves > 1) | (products == 3)
-        # Every preset reads the operands once. Moments are slower, and real data needs more passes.
-        guarded = self._policy.accuracy != "fast" and dtype.kind != "integer"
-        amounts = {
-            f"kernel.{dtype.working}": share * leaves * 2 * height * depth * width,
-            "read": share * (a_terms * a_size + b_terms * b_size) * dtype.itemsize,
-            "pack": share * leaves * (a_size + b_size) * working,
-            "write": share * visits * height * width * working * min(products, 2),
-            "step": products * leaves * pieces * (1 + math.log2(self._threads)),
-            "scan": is_fast * (1 + guarded) * (m + n) * k * dtype.itemsize / self._threads,
-            "checks": is_fast * guarded,
-            "call": 1,
-        }
-        return {name: amount / self._rates[name] for name, amount in amounts.items()}
 
 
 @cache
-def _tree(stack: tuple[Rule, ...]) -> Tree:
+def _balanced(stack: tuple[Rule, ...]) -> Tree:
     return Tree.balanced(stack) if stack else Tree.leaf()
 
 
 @cache
-def _candidates(integral: bool) -> tuple[list[tuple[Rule, ...]], Floats, Floats]:
-    """Stacks of Strassen's rule with at most one other, their grids and sizes, and handicaps."""
+def _stacks(integral: bool, others: bool) -> list[tuple[tuple[Rule, ...], Tree, float]]:
+    """Stacks of Strassen's rule with at most one other, a tree of each, and its handicap.
+
+    The trees are uniform: they cost what the balanced ones do, and are quick to make.
+    """
     strassen = rules()["strassen"]
-    fast = (rule for rule in rules().values() if rule.rank < math.prod(rule.shape))
+    fast = (rule for rule in rules().values() if others and rule.rank < math.prod(rule.shape))
     sparsest: dict[tuple[int, ...], Rule] = {}
     for rule in sorted(fast, key=lambda rule: (rule.rank, rule.nnz, rule.E)):
         if rule.shape != strassen.shape and (rule.is_integral or not integral):
             sparsest.setdefault(rule.shape, rule)
-    own = {
-        rule: np.array([*rule.shape, *size(Tree(rule))]) for rule in (strassen, *sparsest.values())
-    }
-    stacks = [(strassen,) * levels for levels in range(_MOST_LEVELS + 1)]
-    handicap = [1.0] * len(stacks)
-    stacks += [(rule, *stack) for rule in sparsest.values() for stack in stacks[: _MOST_LEVELS - 1]]
-    handicap += [_OTHER_RULE_MARGIN] * (len(stacks) - len(handicap))
-    counts = [math.prod((own[rule] for rule in stack), start=np.ones(7)) for stack in stacks]
-    return stacks, np.array(counts), np.array(handicap)
+    plain = [(strassen,) * levels for levels in range(_MOST_LEVELS + 1)]
+    mixed = [(rule, *stack) for rule in sparsest.values() for stack in plain[:3]]
+    return [
+        (stack, Tree.uniform(stack), handicap)
+        for stacks, handicap in ((plain, 1.0), (mixed, _OTHER_RULE_MARGIN))
+        for stack in stacks
+    ]

@@ -10,15 +10,9 @@ class Machine:
     Attributes:
         native: whether the compiled engine is there.
         tile: the rows of its micro-kernel's tile, and the bytes in one of its vectors.
-        depth: the length of the pieces into which it cuts the inner dimension.
-        side: the most rows and columns that it packs at once.
-        chain: the longest run of products that it accumulates in registers.
         rates: the cost model's constants, by name; see `cost.default_rates`.
     """
 
     native: bool
     tile: tuple[int, int]
-    depth: int
-    side: int
-    chain: int
     rates: dict[str, float]

@@ -4,9 +4,12 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
-from fmm_backends.core import bounds
+from fmm_backends.core import bounds, grouping
 from fmm_backends.core.dtypes import DTYPES, DType
 from fmm_backends.core.tree import Tree
+
+# The staged engine, with our kernel for its leaves and with the framework's.
+STAGED = ("native", "blas")
 
 # Each real product as (u, v, w): its weights on the real and imaginary parts of A, B and C.
 ComplexRule = tuple[tuple[tuple[int, int], tuple[int, int], tuple[int, int]], ...]
@@ -68,16 +71,18 @@ class Method:
         """About how often a term is rounded outside its leaf's dot product."""
         return sum(self.operand_growth) + bounds.most_additions(self.tree) * len(self._weights(0))
 
-    def error_factor(self, k: int, dtype: DType, chain: int | None) -> float:
-        """F in max|Ĉ − C| ≤ F·u·max|A|·max|B|, on the fused engine or, with no `chain`, the other.
+    def error_factor(self, k: int, dtype: DType, engine: str, chain: int = 1) -> float:
+        """F in max|Ĉ − C| ≤ F·u·max|A|·max|B| on an engine, whose `chain` counts if it is ours.
 
         It is never below the paper's bound, although short chains would allow that.
         """
         if dtype.kind == "integer":
             return 0.0
         factor = bounds.portable_error_factor(self.tree, k)
-        if chain is not None:
-            factor = max(factor, bounds.fused_error_factor(self.tree, k, chain))
+        if engine in STAGED:
+            depth = -(-k // self.tree.grid[1])
+            roundings = grouping.roundings(depth, chain) if engine == "native" else depth
+            factor = max(factor, bounds.staged_error_factor(self.tree, k, roundings))
         if dtype.kind == "complex":
             # Each part of C grows by its own weights. Operand sums and sums into C are longer
             # by at most the number of products that meet in one part.

@@ -1,20 +1,23 @@
 """Decides from shapes alone which engine and which tree a product gets."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
-from fmm_backends.core import cost
+from fmm_backends.core import cost, grouping
 from fmm_backends.core.catalogue import rules
 from fmm_backends.core.cost import Problem
 from fmm_backends.core.dtypes import DTYPES
 from fmm_backends.core.machine import Machine
-from fmm_backends.core.method import Method
+from fmm_backends.core.method import STAGED, Method
 from fmm_backends.core.policy import Policy
 from fmm_backends.core.tree import Tree
 
 __all__ = ["Plan", "Problem", "make_plan"]
 
 NO_ENGINE = "the compiled engine is not installed"
+NO_ROOM = "there is too little memory for the workspace"
+_AS_FAST = "the framework is predicted to be as fast"
+_FRACTIONS = "the tree has fractions, which are not exact on integers"
 _BLAS_CHAIN = 512  # the guard's guess at the longest run that a library's product accumulates
 
 
@@ -23,8 +26,11 @@ class Plan:
     """How a product of a given shape and dtype will run, before its data is seen.
 
     Attributes:
-        engine: "native", "portable", or "framework" for a product that is left alone.
+        engine: "native" for the staged engine with our kernel, "blas" for it with the framework's,
+            "portable", or "framework" for a product that is left alone.
         reason: why it runs that way.
+        speedup: the framework's predicted time over ours, or None where there is no prediction.
+        workspace: the bytes that it needs beyond its operands and result.
     """
 
     problem: Problem
@@ -34,6 +40,8 @@ class Plan:
     methods: tuple[Method, ...] = (Method(Tree.leaf()),)  # the first, then ever shallower ones
     chain: int = _BLAS_CHAIN
     classical_pays: bool = False  # whether our own classical product beats the framework's
+    speedup: float | None = None
+    workspace: int = 0
 
     @property
     def tree(self) -> Tree:
@@ -47,18 +55,18 @@ class Plan:
     def error_factor(self) -> float:
         """F in max|Ĉ − C| ≤ F·u·max|A|·max|B|, for the engine's own order of operations."""
         k, dtype = self.problem.k, DTYPES.get(self.problem.dtype, DTYPES["float64"])
-        return self.methods[0].error_factor(
-            k, dtype, self.chain if self.engine == "native" else None
-        )
+        return self.methods[0].error_factor(k, dtype, self.engine, self.chain)
 
     def __repr__(self) -> str:
-        m, k, n, dtype = self.problem[:4]
+        (m, k, n), dtype = self.problem.shape, self.problem.dtype
         three = ", three real products" if self.methods[0].products == 3 else ""
         lines = {
             "engine": self.engine,
             "levels": f"{self.levels}{three}",
             "tree": self.tree,
             "error factor": f"{self.error_factor:.3g}",
+            "speed-up": "unknown" if self.speedup is None else f"{self.speedup:.2f}×, predicted",
+            "workspace": f"{self.workspace / 2**20:.0f} MiB",
             "reason": self.reason,
         }
         table = (f"  {name:<14}{value}" for name, value in lines.items())
@@ -68,42 +76,66 @@ class Plan:
 @lru_cache(maxsize=2048)
 def make_plan(problem: Problem, policy: Policy, machine: Machine) -> Plan:
     """The plan for `problem`, whose `threads` must be known."""
-
-    def left_alone(reason: str) -> Plan:
-        dtype = DTYPES.get(problem.dtype, DTYPES["float64"])
-        return Plan(problem, policy, "framework", reason, (Method.classical(dtype),))
-
     if problem.dtype not in DTYPES:
-        return left_alone(f"dtype {problem.dtype} is not supported")
+        return _left_alone(problem, policy, f"dtype {problem.dtype} is not supported")
     obstacle = _obstacle_to_native(problem, machine)
-    if obstacle and policy.engine == "native":
-        return left_alone(obstacle)
-    engine = "portable" if obstacle or policy.engine == "portable" else "native"
-    chain = machine.chain if engine == "native" else _BLAS_CHAIN
-    timing = cost.Timing(problem, policy, machine, engine)
+    if obstacle and policy.engine in STAGED:
+        return _left_alone(problem, policy, obstacle)
+    engines = ["portable"] if obstacle else _engines(problem, policy)
+    plans = [_plan_on(cost.Timing(problem, policy, machine, x), problem, policy) for x in engines]
+    plan = max(plans, key=lambda plan: plan.speedup or 0)
+    return replace(plan, reason=_with(plan.reason, obstacle if policy.engine == "auto" else None))
 
-    def is_allowed(method: Method) -> bool:
-        return _is_within_growth(method, problem, policy, chain if engine == "native" else None)
 
-    forced = _forced_method(problem, policy)
-    if forced:
-        if DTYPES[problem.dtype].kind == "integer" and not forced.tree.is_integral:
-            return left_alone("the tree has fractions, which are not exact on integers")
-        methods = tuple(filter(is_allowed, _ladder(forced)))
+def _engines(problem: Problem, policy: Policy) -> list[str]:
+    """A forced tree gets our kernel unless the policy says otherwise, which fixes its bits."""
+    if policy.engine == "portable":
+        return ["portable"]
+    if DTYPES[problem.dtype].kind == "integer":  # no BLAS wraps around
+        return ["native"]
+    if policy.engine != "auto":
+        return [policy.engine]
+    return ["native"] if _forced_method(problem, policy) else [*STAGED]
+
+
+def _left_alone(problem: Problem, policy: Policy, reason: str) -> Plan:
+    dtype = DTYPES.get(problem.dtype, DTYPES["float64"])
+    return Plan(problem, policy, "framework", reason, (Method.classical(dtype),), speedup=1.0)
+
+
+def _plan_on(timing: cost.Timing, problem: Problem, policy: Policy) -> Plan:
+    engine, dtype = timing.engine, DTYPES[problem.dtype]
+    chain = grouping.CHAIN if engine == "native" else _BLAS_CHAIN
+
+    def is_stable(method: Method) -> bool:
+        if policy.max_growth is None or method.is_classical or dtype.kind == "integer":
+            return True
+        classical = Method.classical(dtype).error_factor(problem.k, dtype, "framework")
+        return method.error_factor(problem.k, dtype, engine, chain) <= policy.max_growth * classical
+
+    if forced := _forced_method(problem, policy):
+        if dtype.kind == "integer" and not forced.tree.is_integral:
+            return _left_alone(problem, policy, _FRACTIONS)
+        methods = tuple(filter(is_stable, _ladder(forced)))
         if not methods:
-            return left_alone("max_growth admits no level of the forced tree")
+            return _left_alone(problem, policy, "max_growth admits no level of the forced tree")
         reason = "forced by the policy" if methods[0] == forced else "depth lowered by max_growth"
     else:
         if policy.engine == "auto" and timing.why_not:
-            return left_alone(_with(timing.why_not, obstacle))
-        best = next(filter(is_allowed, timing.ranked()))
+            return _left_alone(problem, policy, timing.why_not)
+        best = next(filter(is_stable, timing.ranked()))
         if policy.engine == "auto" and not timing.pays(best):
-            return left_alone(_with("the framework is predicted to be as fast", obstacle))
+            is_cramped = policy.max_workspace is not None and timing.workspace(best) is None
+            return _left_alone(problem, policy, NO_ROOM if is_cramped else _AS_FAST)
         methods = (best, *filter(timing.pays, _ladder(best)[1:]))
         reason = _why_chosen(best)
-    classical_pays = engine == "native" and timing.pays(Method.classical(DTYPES[problem.dtype]))
-    reason = _with(reason, obstacle if policy.engine == "auto" else None)
-    return Plan(problem, policy, engine, reason, methods, chain, classical_pays)
+    if (workspace := timing.workspace(methods[0])) is None:
+        return _left_alone(problem, policy, NO_ROOM)
+    if engine == "portable":
+        return Plan(problem, policy, engine, reason, methods, chain, False, None, workspace)
+    classical_pays = timing.pays(Method.classical(dtype))
+    speedup = timing.stock / timing.seconds(methods[0])
+    return Plan(problem, policy, engine, reason, methods, chain, classical_pays, speedup, workspace)
 
 
 def _with(reason: str, obstacle: str | None) -> str:
@@ -143,11 +175,3 @@ def _strassen(levels: int) -> Tree:
 def _ladder(method: Method) -> tuple[Method, ...]:
     below = method.shallower()
     return (method, *(_ladder(below) if below else ()))
-
-
-def _is_within_growth(method: Method, problem: Problem, policy: Policy, chain: int | None) -> bool:
-    dtype = DTYPES[problem.dtype]
-    if policy.max_growth is None or method.is_classical or dtype.kind == "integer":
-        return True
-    classical = Method.classical(dtype).error_factor(problem.k, dtype, None)
-    return method.error_factor(problem.k, dtype, chain) <= policy.max_growth * classical

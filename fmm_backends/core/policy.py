@@ -9,7 +9,7 @@ from fmm_backends.core.arguments import number, require_choice, whole
 from fmm_backends.core.tree import Tree
 
 PRESETS = ("accurate", "balanced", "fast")
-ENGINES = ("auto", "native", "portable")
+ENGINES = ("auto", "native", "blas", "portable")
 MAX_LEAVES = 1_000_000
 MAX_LEVELS = int(math.log(MAX_LEAVES, 7))  # a forced depth is Strassen's, with 7^L leaves
 
@@ -63,7 +63,9 @@ class Policy:
         tree: force this tree, likewise.
         scaling: "auto", "none", a named scaling or a `Scaling`.
         max_growth: the most by which the error bound may exceed the classical bound.
-        engine: "auto", "native" or "portable".
+        max_workspace: the most bytes that a product may use beyond its operands and result.
+        engine: "auto"; the staged engine with our kernel, "native", or with the framework's
+            product for its leaves, "blas"; or "portable".
         strict: raise `FallbackError` instead of falling back to a classical product.
         verify: also run the framework's product, and report the difference and both times.
     """
@@ -77,6 +79,7 @@ class Policy:
     engine: str = "auto"
     strict: bool = False
     verify: bool = False
+    max_workspace: int | None = None
 
     def __post_init__(self) -> None:
         require_choice("accuracy", self.accuracy, PRESETS)
@@ -90,6 +93,8 @@ class Policy:
                 raise ValueError(
                     f"levels={levels} would make over a million leaves; the most is {MAX_LEVELS}"
                 )
+        if self.max_workspace is not None:
+            object.__setattr__(self, "max_workspace", _bytes(self.max_workspace))
         if self.tree is not None:
             self._check_tree(self.tree)
         if self.max_growth is not None:
@@ -120,6 +125,12 @@ class Policy:
         changed = [f for f in fields(self)[1:] if getattr(self, f.name) != f.default]
         words = [repr(self.accuracy), *(f"{f.name}={getattr(self, f.name)!r}" for f in changed)]
         return f"Policy({', '.join(words)})"
+
+
+def _bytes(value: object) -> int:
+    if isinstance(value, float) and value.is_integer():  # such as 2e9
+        value = int(value)
+    return whole("max_workspace", value)
 
 
 def as_policy(policy: Policy | str) -> Policy:

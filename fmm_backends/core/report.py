@@ -45,7 +45,8 @@ class Record:
         shape: (m, k, n). Past 1024 records, further shapes are pooled under (0, 0, 0),
             and their `flops` are then good to 5%.
         batch: the number of such products in one call.
-        engine: "native", "portable", or "framework" for a product that was left alone.
+        engine: "native" for our kernel, "blas" for the staged engine with the framework's,
+            "portable", or "framework" for a product that was left alone.
         difference: under `verify`, the largest max|ours − stock| / max|stock| of any call.
         seconds, stock_seconds: under `verify`, our time and the framework's, over all calls.
     """

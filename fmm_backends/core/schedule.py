@@ -1,14 +1,15 @@
-"""A tree flattened into a list of leaf products on one uniform grid of blocks."""
+"""A tree flattened into leaf products on one uniform grid of blocks, singly or in groups."""
 
 import math
-from collections.abc import Iterator, Sequence
-from functools import lru_cache
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fmm_backends.core.brent import AXES, Shape
+from fmm_backends.core.rule import Rule
 from fmm_backends.core.tree import Tree
 
 
@@ -33,6 +34,18 @@ class Schedule(NamedTuple):
     c: Terms
 
 
+class Groups(NamedTuple):
+    """Each group forms the sums of its terms in `top`, and multiplies them by its subtree.
+
+    All blocks are on the whole tree's grid. A group's terms name the first of their blocks, and a
+    subtree's terms are offsets from there.
+    """
+
+    top: Schedule
+    subtree_of: list[int]
+    subtrees: list[Schedule]
+
+
 class ScheduleSize(NamedTuple):
     """The lengths of a schedule's arrays."""
 
@@ -42,7 +55,21 @@ class ScheduleSize(NamedTuple):
     c_terms: int
 
 
+class GroupsSize(NamedTuple):
+    """The number of groups, the most leaves and blocks in one, and the blocks that all touch."""
+
+    groups: int
+    most_leaves: int
+    most_blocks: int
+    a_blocks: int
+    b_blocks: int
+    c_blocks: int
+
+
 _LARGE = 250_000  # terms, of 16 bytes each
+_WHOLE = Terms(
+    np.arange(2, dtype=np.int64), np.zeros(1, np.int32), np.zeros(1, np.int32), np.ones(1)
+)
 
 
 def flatten(tree: Tree) -> Schedule:
@@ -54,26 +81,17 @@ def flatten(tree: Tree) -> Schedule:
 
 
 def _flatten(tree: Tree) -> Schedule:
-    zero = np.zeros(1, np.int32)
-    whole = Terms(np.arange(2, dtype=np.int64), zero, zero, np.ones(1))
     done: dict[Tree, list[Terms]] = {}
     for node in tree.nodes():
         if node.rule is None:
-            done[node] = [whole] * 3
+            done[node] = [_WHOLE] * 3
             continue
-        done[node] = []
-        for side, (i, j) in enumerate(AXES):
-            table, shape = node.rule.arrays[side], node.rule.shape
-            block = node.grid[i] // shape[i], node.grid[j] // shape[j]
-            parts = [
-                _spread(
-                    _split(done[child][side], splits, i, j),
-                    table[:, r].reshape(shape[i], shape[j]),
-                    block,
-                )
-                for r, child, splits in _products(node)
-            ]
-            done[node].append(_joined(parts))
+        below = {
+            r: [_split(x, splits, *axes) for x, axes in zip(done[child], AXES, strict=True)]
+            for r, child, splits in _products(node)
+        }
+        block = [x // y for x, y in zip(node.grid, node.rule.shape, strict=True)]
+        done[node] = _above(node.rule, below, block)
     for terms in done[tree]:
         for array in terms:
             array.flags.writeable = False
@@ -82,6 +100,38 @@ def _flatten(tree: Tree) -> Schedule:
 
 _small = lru_cache(maxsize=32)(_flatten)
 _latest_large = lru_cache(maxsize=1)(_flatten)
+
+
+def grouped(tree: Tree, walked: int) -> Groups:
+    """One group for each path through the first `walked` levels, in depth-first order.
+
+    A subtree coarser than the grid is split classically, into several groups.
+    """
+    subtrees: dict[tuple[Tree, tuple[int, ...]], int] = {}
+
+    @cache
+    def walk(node: Tree, extent: tuple[int, ...], levels: int) -> tuple[list[Terms], list[int]]:
+        if node.rule is None or levels == 0:
+            splits = tuple(x // y for x, y in zip(extent, node.grid, strict=True))
+            number = subtrees.setdefault((node, splits), len(subtrees))
+            return [_split(_WHOLE, splits, *axes) for axes in AXES], [number] * math.prod(splits)
+        block = tuple(x // y for x, y in zip(extent, node.rule.shape, strict=True))
+        below = {r: walk(child, block, levels - 1) for r, child, _ in _products(node)}
+        terms = _above(node.rule, {r: own for r, (own, _) in below.items()}, block)
+        return terms, [number for _, numbers in below.values() for number in numbers]
+
+    terms, subtree_of = walk(tree, tree.grid, walked)
+    return Groups(Schedule(tree.grid, *terms), subtree_of, [_spaced(*key) for key in subtrees])
+
+
+def _spaced(tree: Tree, splits: Sequence[int]) -> Schedule:
+    """The schedule with its blocks `splits` apart, which leaves room for the other pieces."""
+    grid, *sides = flatten(tree)
+    terms = (
+        x._replace(row=x.row * splits[i], col=x.col * splits[j])
+        for x, (i, j) in zip(sides, AXES, strict=True)
+    )
+    return Schedule(grid, *terms)
 
 
 @lru_cache(maxsize=256)
@@ -99,6 +149,24 @@ def size(tree: Tree) -> ScheduleSize:
             for i, count in enumerate(counts)
         ]
     return ScheduleSize(*done[tree])
+
+
+@lru_cache(maxsize=1024)
+def grouped_size(tree: Tree, walked: int) -> GroupsSize:
+    """The size of `grouped(tree, walked)`, without making it."""
+    if tree.rule is None or walked == 0:
+        a, b, c = (tree.grid[i] * tree.grid[j] for i, j in AXES)
+        return GroupsSize(1, size(tree).leaves, max(a, b), a, b, c)
+    terms = [np.count_nonzero(x, axis=0).tolist() for x in tree.rule.arrays]
+    below = [(r, grouped_size(x, walked - 1), math.prod(cut)) for r, x, cut in _products(tree)]
+    return GroupsSize(
+        sum(own.groups * pieces for _, own, pieces in below),
+        max(own.most_leaves for _, own, _ in below),
+        max(own.most_blocks for _, own, _ in below),
+        sum(terms[0][r] * own.a_blocks * pieces for r, own, pieces in below),
+        sum(terms[1][r] * own.b_blocks * pieces for r, own, pieces in below),
+        sum(terms[2][r] * own.c_blocks * pieces for r, own, pieces in below),
+    )
 
 
 def _products(node: Tree) -> Iterator[tuple[int, Tree, list[int]]]:
@@ -124,6 +192,19 @@ def _split(terms: Terms, splits: Sequence[int], i: int, j: int) -> Terms:
     row = terms.row[old] * splits[i] + offsets[i, piece]
     col = terms.col[old] * splits[j] + offsets[j, piece]
     return Terms(start, row, col, terms.coef[old])
+
+
+def _above(rule: Rule, below: Mapping[int, list[Terms]], block: Sequence[int]) -> list[Terms]:
+    """A node's terms from those of each product; `block` is the size of the rule's blocks."""
+    return [
+        _joined(
+            [
+                _spread(terms[side], table[:, r].reshape(rule.shape[i], -1), (block[i], block[j]))
+                for r, terms in below.items()
+            ]
+        )
+        for side, (table, (i, j)) in enumerate(zip(rule.arrays, AXES, strict=True))
+    ]
 
 
 def _spread(terms: Terms, coefficients: NDArray[np.float64], block: tuple[int, int]) -> Terms:

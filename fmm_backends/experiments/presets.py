@@ -15,7 +15,7 @@ from fmm_backends.experiments.base import Curve, Panel, Result
 from fmm_backends.experiments.families import Matrix
 from fmm_backends.experiments.scaled import sample
 from fmm_backends.experiments.stress import error_over_promise
-from fmm_backends.tuning import timing
+from fmm_backends.tuning import racing, timing
 
 _COLUMNS = {
     "fast": fmm.Policy("fast", levels=2),
@@ -77,9 +77,9 @@ def trade_off(size: int) -> Result:
         policies = {name: [fmm.Policy(name, levels=depth) for depth in range(4)] for name in names}
         work = timing.product("numpy", a, b)
         ours = {x: timing.under(x, work) for own in policies.values() for x in own}
-        seconds = timing.interleaved({None: work, **ours})
+        race = racing.race({"NumPy": work}, ours)
         curves = [Curve("NumPy", [1.0], [_error(a, b, None)])] + [
-            Curve(name, [seconds[None] / seconds[x] for x in own], [_error(a, b, x) for x in own])
+            Curve(name, [race.speed(x).median for x in own], [_error(a, b, x) for x in own])
             for name, own in policies.items()
         ]
         panels.append(Panel(title, "speed over NumPy", "largest error / (u·|A||B|)", curves))

@@ -10,7 +10,7 @@ from fmm_backends import Scaling, Tree, rules
 from fmm_backends.experiments import reference
 from fmm_backends.experiments.base import Curve, Panel, Result, Setup, level_names
 from fmm_backends.experiments.reference import Array
-from fmm_backends.tuning import timing
+from fmm_backends.tuning import racing
 
 _DISTRIBUTIONS = (1, 2, 3)
 _TWICE = Scaling("outside", steps=4)
@@ -78,8 +78,9 @@ def scaling_cost(setup: Setup) -> Result:
     for n in setup.track(sizes):
         a, b = sample(1, n, np.random.default_rng(0))
         products = {label: partial(multiply, a, b) for label, multiply in contestants.items()}
-        for label, seconds in timing.interleaved(products, rounds).items():
-            speeds[label].append((2 * n**3 - n**2) / seconds / 1e9)
+        race = racing.race(products, {}, rounds)
+        for label in products:
+            speeds[label].append((2 * n**3 - n**2) / race.seconds(label) / 1e9)
 
     curves = [Curve(label, sizes, values) for label, values in speeds.items()]
     return Result(
@@ -87,5 +88,5 @@ def scaling_cost(setup: Setup) -> Result:
         ("product", *(f"N={n}" for n in sizes)),
         [(curve.label, *(f"{speed:.1f}" for speed in curve.y)) for curve in curves],
         [Panel("", "N", "(2N³ − N²) / time, in GFLOP/s", curves, log=False)],
-        note=f"Medians of {rounds} interleaved rounds, on the {setup.engine} engine.",
+        note=f"Medians of {rounds} shuffled rounds, on the {setup.engine} engine.",
     )

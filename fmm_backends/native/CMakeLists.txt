@@ -1,6 +1,6 @@
 find_package(Threads REQUIRED)
 
-fmm_module(_fmm_engine module.cpp loops/product.cpp loops/scan.cpp loops/schedule.cpp
+fmm_module(_fmm_engine module.cpp loops/job.cpp loops/scan.cpp loops/schedule.cpp
            runtime/cpu.cpp runtime/openmp.cpp runtime/pool.cpp runtime/workspace.cpp)
 target_link_libraries(_fmm_engine PRIVATE Threads::Threads ${CMAKE_DL_LIBS})
 

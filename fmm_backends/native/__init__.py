@@ -1,12 +1,14 @@
-"""The fused C++ engine. It runs a method on NumPy arrays, and chooses nothing."""
+"""The staged C++ engine. It runs a method on NumPy arrays, and chooses nothing."""
 
-from fmm_backends.native.engine import exact_working_dtype, is_writable, multiply, operands
 from fmm_backends.native.library import describe, extension, instruction_set
 from fmm_backends.native.openmp import borrowing_openmp
 from fmm_backends.native.pages import prefer_huge_pages
+from fmm_backends.native.planes import exact_working_dtype, operands
+from fmm_backends.native.product import ShortOfMemory, is_writable, multiply
 from fmm_backends.native.threads import thread_limit
 
 __all__ = [
+    "ShortOfMemory",
     "borrowing_openmp",
     "describe",
     "exact_working_dtype",

@@ -23,14 +23,11 @@ inline Type type_named(const std::string& name) {
   throw std::invalid_argument("the engine has no type named " + name);
 }
 
-// Whether no two entries of a matrix share a byte, and it is contiguous one way.
+// Whether a matrix has contiguous rows, no two of which share a byte.
 inline bool is_writable(const Matrix& x) {
-  const auto by_rows = [](const Matrix& x) {
-    const Index size = info(x.type).size;
-    return (x.columns.count <= 1 || x.columns.stride == size) &&
-           (x.rows.count <= 1 || std::abs(x.rows.stride) >= x.columns.count * size);
-  };
-  return x.rows.count == 0 || x.columns.count == 0 || by_rows(x) || by_rows(x.transposed());
+  const Index size = info(x.type).size;
+  return (x.columns.count <= 1 || x.columns.stride == size) &&
+         (x.rows.count <= 1 || std::abs(x.rows.stride) >= x.columns.count * size);
 }
 
 // Keeps the buffers of one call alive and in place until it ends.
@@ -46,7 +43,7 @@ class Buffers {
                    type,
                    {view.shape[0], view.strides[0]},
                    {view.shape[1], view.strides[1]}};
-    require(!writable || is_writable(x), name, "be contiguous one way and not overlap itself");
+    require(!writable || is_writable(x), name, "have contiguous rows and not overlap itself");
     return x;
   }
 

@@ -1,9 +1,12 @@
 """The compiled library: which kernels it runs, and its entry in threadpoolctl."""
 
 import os
+import threading
 import warnings
-from functools import cache
+from functools import cache, lru_cache
+from typing import Any
 
+import numpy as np
 import threadpoolctl
 
 from fmm_backends import _compiled
@@ -28,6 +31,21 @@ def instruction_set() -> str:
             stacklevel=2,
         )
     return asked if asked in available else str(available[0])
+
+
+def engine(threads: int) -> Any:
+    """The compiled engine, set up for a call from this thread."""
+    assert extension, "only a plan for the staged engine leads here"
+    on_main_thread = threading.get_ident() == threading.main_thread().ident
+    return extension.Engine(instruction_set(), threads, on_main_thread)
+
+
+@lru_cache(maxsize=64)
+def type_name(dtype: np.dtype[Any]) -> str:
+    """What the engine calls a dtype."""
+    if not dtype.isnative:
+        raise ValueError(f"the engine needs native byte order, not {dtype}")
+    return dtype.name
 
 
 def describe() -> dict[str, str]:

@@ -1,7 +1,6 @@
 """Fits the cost model's rates to this machine."""
 
 import importlib
-import math
 import statistics
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -14,52 +13,79 @@ from fmm_backends import native
 from fmm_backends.core.cost import Problem, Timing
 from fmm_backends.core.dtypes import DTYPES
 from fmm_backends.core.machine import Machine
-from fmm_backends.tuning import profile, timing
+from fmm_backends.core.plan import Plan, make_plan
+from fmm_backends.tuning import profile, racing, timing
 
-_ROUNDS = 3
-_SHAPES = ((2, 2, 2), (3, 0.5, 3), (0.5, 4, 0.5))  # in units of the base size
+_ROUNDS = 8
 _SLOW_DTYPES = ("int32", "int64", "float16", "bfloat16")
 _COMPLEX = {"float32": "complex64", "float64": "complex128"}
-_PULL = 0.15  # towards the defaults, which keeps noise out of the rates that a run barely shows
+_TRIALS = ((1.5, 1.5, 1.5), (2, 2, 2), (3, 0.75, 3), (3, 3, 3), (4, 4, 4))  # times the base size
+_SATURATED = 0.75  # threads that move less than this share of their own rates have met a limit
 
 Task = tuple[str, Callable[[], None]]
 
 
 class Calibration:
-    """Run every one of `tasks()`, then read `rates()`."""
+    """Run every one of `tasks()` in order, then read `rates()`. `notes` tells what was measured."""
 
     def __init__(self, size: int | None = None) -> None:
-        self._machine = profile.untuned()
+        self._default, self._fitted = profile.untuned(), profile.untuned()
         self._threads = native.thread_limit()
         # Every thread gets as much work as it would on a machine of two.
         self._size = size or 64 * round(16 * (self._threads / 2) ** (1 / 3))
-        self._runs: list[tuple[dict[str, float], float]] = []  # predicted costs, and seconds
-        self._stock: dict[str, tuple[Problem, float]] = {}  # our classical time over theirs
+        self._stock: dict[str, tuple[Problem, float]] = {}  # their speed over our classical one
         self._portable: dict[str, float] = {}
+        self.notes: list[str] = []
 
     def tasks(self) -> Iterator[Task]:
-        if self._machine.native:
-            for dtype in ("float32", "float64"):
-                for shape in _SHAPES:
-                    m, k, n = (int(x * self._size) for x in shape)
-                    yield f"{m}×{k}×{n} {dtype}", partial(self._time_depths, m, k, n, dtype)
+        if self._default.native:
+            yield "the engine's phases", self._time_phases
+            for shape in _TRIALS:
+                m, k, n = (int(x * self._size) for x in shape)
+                yield f"the choice at {m}×{k}×{n}", partial(self._try_choice, m, k, n)
             for dtype in ("float32", "float64", *_SLOW_DTYPES):
                 yield f"the frameworks in {dtype}", partial(self._time_frameworks, dtype)
-        for framework, device, make in _devices(self._machine):
+        for framework, device, make in _devices(self._default):
             yield f"{framework} on {device}", partial(self._time_portable, framework, device, make)
 
-    def _timing(self, problem: Problem, machine: Machine) -> Timing:
-        return Timing(
-            problem._replace(threads=self._threads), fmm.Policy("fast"), machine, "native"
-        )
+    def _plan(self, problem: Problem, machine: Machine, levels: int | None) -> Plan:
+        problem = problem._replace(threads=problem.threads or self._threads)
+        return make_plan(problem, fmm.Policy("fast", levels=levels, engine="native"), machine)
 
-    def _time_depths(self, m: int, k: int, n: int, dtype: str) -> None:
-        a, b = timing.operands(m, k, n, dtype)
-        policies = [fmm.Policy("fast", levels=levels) for levels in range(4)]
-        seconds = timing.interleaved({x: partial(fmm.matmul, a, b, x) for x in policies}, _ROUNDS)
-        model = self._timing(Problem(m, k, n, dtype), self._machine)
-        for policy, measured in seconds.items():
-            self._runs.append((model.costs(fmm.plan(m, k, n, dtype, policy).methods[0]), measured))
+    def _phase_rates(self, size: int, threads: int) -> list[float]:
+        """What all threads stage, multiply and gather in a second, as the engine's clock has it."""
+        plan = self._plan(Problem(size, size, size, "float32", threads=threads), self._default, 2)
+        groups = _timing(plan, self._default).grouping(plan.methods[0])
+        assert groups
+        a, b = timing.operands(size, size, size, "float32")
+        _, *runs = (timing.phases(plan, a, b) for _ in range(1 + _ROUNDS))
+        amounts = groups.staged, 2 * size**3 * plan.tree.flop_fraction, groups.gathered
+        phases = zip(amounts, zip(*runs, strict=True), strict=True)
+        return [amount / statistics.median(seconds) for amount, seconds in phases]
+
+    def _time_phases(self) -> None:
+        rates = self._fitted.rates
+        staged, flops, _ = self._phase_rates(2 * self._size, self._threads)
+        rates["stage"], _, rates["gather"] = self._phase_rates(min(2 * self._size, 2048), 1)
+        rates["scan"] = rates["gather"]
+        is_saturated = staged < _SATURATED * self._threads * rates["stage"]
+        rates["bandwidth"] = staged if is_saturated else max(rates["bandwidth"], 2 * staged)
+        pace = flops / self._threads / rates["kernel.float32"]
+        rates.update({x: rates[x] * pace for x in rates if x.startswith(("kernel.", "stock."))})
+
+    def _try_choice(self, m: int, k: int, n: int) -> None:
+        """Goes back to the built-in rates for the engine if the fitted ones choose worse."""
+        problem = Problem(m, k, n, "float32")
+        old, new = (self._plan(problem, x, None).tree for x in (self._default, self._fitted))
+        if old == new:
+            return
+        a, b = timing.operands(m, k, n, "float32")
+        run = {x: partial(fmm.matmul, a, b, fmm.Policy("fast", tree=x)) for x in (old, new)}
+        speed = racing.race({old: run[old]}, {new: run[new]}, seconds=20).speed(new)
+        self.notes.append(f"{m}×{k}×{n}: the fitted choice runs at {speed} of the built-in one")
+        if speed.median < 1 - racing.PRECISION / 2:
+            self._fitted = profile.untuned()
+            self.notes.append("so the engine keeps its built-in rates")
 
     def _time_frameworks(self, dtype: str) -> None:
         size = self._size // 2 if dtype in _SLOW_DTYPES else 2 * self._size
@@ -68,56 +94,51 @@ class Calibration:
             a, b = (x * (np.iinfo(dtype).max // 9) for x in (a, b))
         # NumPy has no fast product of these types on any machine.
         frameworks = [x for x in timing.installed() if x != "numpy" or dtype not in _SLOW_DTYPES]
-        contestants = {name: timing.product(name, a, b) for name in frameworks}
-        contestants["ours"] = partial(fmm.matmul, a, b, fmm.Policy("fast", levels=0))
-        seconds = timing.interleaved(contestants, _ROUNDS)
+        theirs = {name: timing.product(name, a, b) for name in frameworks}
+        ours = {"ours": partial(fmm.matmul, a, b, fmm.Policy("fast", levels=0))}
+        rounds = _ROUNDS if dtype in _SLOW_DTYPES else 2 * _ROUNDS
+        race = racing.race(ours, theirs, rounds)
+        if not race.counts:
+            race = racing.race(ours, theirs, rounds)
         for name in frameworks:
-            problem = Problem(size, size, size, dtype, name)
-            self._stock[f"stock.{name}.{dtype}"] = problem, seconds["ours"] / seconds[name]
+            speed, problem = race.speed(name), Problem(size, size, size, dtype, name)
+            self.notes.append(f"{name} {dtype} runs at {speed} of our classical product")
+            if race.counts:
+                self._stock[f"stock.{name}.{dtype}"] = problem, speed.median
+        self.notes.append(
+            f"  control: {race.control}" + ", so that is left out" * (not race.counts)
+        )
 
     def _time_portable(self, framework: str, device: str, make: "_Maker") -> None:
         """Finds the least size at which one portable level pays, while a product is quick."""
         policy = fmm.Policy("accurate", levels=1, engine="portable")
         for size in (self._size << doublings for doublings in range(1, 5)):
             a, b = map(make, timing.operands(size, size, size, "float32"))
-            products = {"stock": a.__matmul__, "ours": partial(fmm.matmul, a, policy=policy)}
-            waits = {name: partial(_wait_for, product, b) for name, product in products.items()}
-            seconds = timing.interleaved(waits, _ROUNDS)
-            if 1.05 * seconds["ours"] < seconds["stock"]:
+            stock = partial(_wait_for, a.__matmul__, b)
+            ours = partial(_wait_for, partial(fmm.matmul, a, policy=policy), b)
+            race = racing.race({"stock": stock}, {"ours": ours}, _ROUNDS)
+            if race.counts and race.speed("ours").low > 1:
                 self._portable[f"portable.{framework}.{device}"] = float(size)
                 return
-            if seconds["stock"] > 0.05:
+            if race.seconds("stock") > 0.05:
                 return
 
     def rates(self) -> dict[str, float]:
         """Every rate, fitted to what was measured."""
-        machine = profile.untuned()
-        slowdowns = _fit(self._runs)
-        for name in machine.rates:  # what was not timed is taken to go as the float32 kernel does
-            machine.rates[name] /= slowdowns.get(name, slowdowns.get("kernel.float32", 1.0))
-        # A framework's rate is set beside our own, measured in the same moment.
+        rates = dict(self._fitted.rates)
+        # A framework's rate is set beside our own, measured in the same rounds.
         for name, (problem, speed) in self._stock.items():
-            model = self._timing(problem, machine)
-            wanted = model.seconds(fmm.plan(*problem[:4], fmm.Policy(levels=0)).methods[0]) / speed
-            machine.rates[name] = model.stock_rate * model.stock / wanted
+            plan = self._plan(problem, self._fitted, 0)
+            model = _timing(plan, self._fitted)
+            wanted = model.seconds(plan.methods[0]) / speed
+            rates[name] = model.stock_rate * model.stock / wanted
             if twin := _COMPLEX.get(problem.dtype):
-                machine.rates[f"stock.{problem.framework}.{twin}"] = machine.rates[name]
-        return {**machine.rates, **self._portable}
+                rates[f"stock.{problem.framework}.{twin}"] = rates[name]
+        return {**rates, **self._portable}
 
 
-def _fit(runs: list[tuple[dict[str, float], float]]) -> dict[str, float]:
-    """By how much to multiply each cost, for the least relative error in the runs' times."""
-    if not runs:
-        return {}
-    names = sorted({name for costs, _ in runs for name in costs})
-    shares = np.array([[costs.get(name, 0) / seconds for name in names] for costs, seconds in runs])
-    prior = -math.log(statistics.median(shares.sum(1)))
-    logs, pull = np.full(len(names), prior), _PULL * np.eye(len(names))
-    for _ in range(20):  # Gauss–Newton in the logarithms, which keeps every rate positive
-        slopes = shares * np.exp(logs)
-        residuals = np.concatenate([1 - slopes.sum(1), _PULL * (prior - logs)])
-        logs += np.clip(np.linalg.lstsq(np.vstack([slopes, pull]), residuals)[0], -0.5, 0.5)
-    return dict(zip(names, np.exp(logs).tolist(), strict=True))
+def _timing(plan: Plan, machine: Machine) -> Timing:
+    return Timing(plan.problem, plan.policy, machine, "native")
 
 
 _Maker = Callable[[Any], Any]

@@ -20,9 +20,10 @@ from fmm_backends.core.machine import Machine
 
 VERSION = 1
 _LARGEST_FILE = 1 << 20
+_FAMILIES = {"GenuineIntel": "intel", "AuthenticAMD": "amd"}
 _HALF_FLAGS = {
     "bfloat16": {"avx512_bf16", "amx_bf16", "bf16"},
-    "float16": {"avx512_fp16", "asimdhp"},
+    "float16": {"avx512_fp16", "amx_fp16", "asimdhp"},
 }
 
 
@@ -57,13 +58,11 @@ def untuned() -> Machine:
     engine = native.extension
     tile = engine.TILES[native.instruction_set()] if engine else (1, 16)
     flags = set(_cpu().get("flags", _cpu().get("Features", "")).split())
-    rates = default_rates(
-        tile[1],
-        amd=_cpu().get("vendor_id") == "AuthenticAMD",
-        half_units=[dtype for dtype, names in _HALF_FLAGS.items() if flags & names],
-    )
-    depth, side, chain = (engine.DEPTH, engine.SIDE, engine.CHAIN) if engine else (1, 1, 1)
-    return Machine(bool(engine), tile, depth, side, chain, rates)
+    # Our kernel is a match for a BLAS only where it has the same units to work with.
+    is_widest = engine is not None and tile == max(engine.TILES.values()) and tile[1] >= 32
+    family = _FAMILIES.get(_cpu().get("vendor_id", ""), "") if is_widest else ""
+    half_units = [dtype for dtype, names in _HALF_FLAGS.items() if flags & names]
+    return Machine(bool(engine), tile, default_rates(tile[1], family, half_units))
 
 
 @cache

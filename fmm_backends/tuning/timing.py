@@ -1,41 +1,24 @@
-"""Side-by-side timing that holds up on a noisy machine."""
+"""Contestants for a race: operands, and their product in each framework."""
 
 import importlib
 import importlib.util
-import statistics
-import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 
 import fmm_backends as fmm
+from fmm_backends import native
 from fmm_backends.adapters import FRAMEWORKS
+from fmm_backends.core.cost import workspace_limit
 from fmm_backends.core.dtypes import DTYPES, Array
 from fmm_backends.host import Matrix
-
-SETTLE = 0.15  # seconds, for the spinning threads of the last contestant to go to sleep
-
-Contestant = Callable[[], object]
+from fmm_backends.tuning.racing import Contestant
 
 
 def installed() -> list[str]:
     """The frameworks that can be imported."""
     return [name for name in FRAMEWORKS if importlib.util.find_spec(name)]
-
-
-def interleaved(contestants: Mapping[Any, Contestant], rounds: int = 5) -> dict[Any, float]:
-    """Each contestant's median time, after one untimed round. They take turns in every round."""
-    times: dict[Any, list[float]] = {name: [] for name in contestants}
-    for _ in range(1 + rounds):
-        for name, contestant in contestants.items():
-            time.sleep(SETTLE)
-            began = time.perf_counter()
-            result = contestant()
-            times[name].append(time.perf_counter() - began)
-            del result  # allocating it is timed, and freeing it is not
-    return {name: statistics.median(seconds[1:]) for name, seconds in times.items()}
 
 
 def operands(m: int, k: int, n: int, dtype: str, seed: int = 0) -> tuple[Matrix, Matrix]:
@@ -78,6 +61,14 @@ def product(framework: str, a: Matrix, b: Matrix) -> Contestant:
             return (x @ y).block_until_ready()
 
     return wait_for_product
+
+
+def phases(plan: fmm.Plan, a: Matrix, b: Matrix) -> list[float]:
+    """The seconds that a plan for our kernel spends staging, multiplying and gathering."""
+    c, threads = np.empty((len(a), b.shape[1]), a.dtype), plan.problem.threads or 1
+    limit = workspace_limit(plan.problem, plan.policy)
+    spent = native.multiply(plan.methods[0], a, b, c, threads, limit=limit, chain=plan.chain)
+    return [nanoseconds / 1e9 for nanoseconds in spent]
 
 
 def under(policy: fmm.Policy | str, contestant: Contestant) -> Contestant:

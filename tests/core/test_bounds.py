@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 
-from fmm_backends.core import bounds, schedule
+from fmm_backends.core import bounds, grouping, schedule
 from fmm_backends.core.catalogue import rules
 from fmm_backends.core.tree import Tree
 from tests.trees import ALIGNED_TREES, ANY_TREES, STRASSEN, rescaled
@@ -78,7 +78,7 @@ def test_divide_and_conquer_sums():
 def test_the_inner_dimension_is_padded():
     tree = Tree.stationary(STRASSEN, 2)
     assert tree.error_factor(13) == tree.error_factor(16)
-    assert tree.error_factor(0) == bounds.fused_error_factor(tree, 0, 8) == 0
+    assert tree.error_factor(0) == bounds.staged_error_factor(tree, 0, 0) == 0
 
 
 def test_only_inexact_coefficients_cost_the_portable_engine_more():
@@ -87,11 +87,13 @@ def test_only_inexact_coefficients_cost_the_portable_engine_more():
     assert bounds.portable_error_factor(thirds, 20) == pytest.approx((10 + 8 + 1) * 10 * 12)
 
 
-def test_the_fused_bound():
-    assert bounds.fused_error_factor(Tree.leaf(), 100, 256) == 100**2
-    # Four-term operand sums, pieces of 100, and 12 leaves of 3 pieces each into one block.
-    fused = bounds.fused_error_factor(Tree.balanced(STRASSEN, 2), 1000, 100)
-    assert fused == (3 + 3 + 100 + 12 * 3 - 1) * 250 * 96
+def test_the_staged_bound():
+    assert bounds.staged_error_factor(Tree.leaf(), 100, grouping.roundings(100, 256)) == 100**2
+    # Four-term operand sums, 2 pieces of 4 chains of 128, and 12 leaves into one block.
+    staged = bounds.staged_error_factor(
+        Tree.balanced(STRASSEN, 2), 4000, grouping.roundings(1000, 128)
+    )
+    assert staged == (3 + 3 + 128 + 3 + 1 + 11) * 1000 * 96
 
 
 def test_deep_trees():

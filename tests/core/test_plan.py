@@ -8,10 +8,11 @@ import fmm_backends as fmm
 from fmm_backends import Policy, Tree
 from fmm_backends.core.cost import default_rates
 from fmm_backends.core.machine import Machine
-from fmm_backends.core.plan import NO_ENGINE, Problem, make_plan
+from fmm_backends.core.plan import NO_ENGINE, NO_ROOM, Problem, make_plan
 
-INTEL = Machine(True, (8, 64), 512, 2048, 256, default_rates(64, amd=False, half_units=[]))
-AMD = Machine(True, (8, 64), 512, 2048, 256, default_rates(64, amd=True, half_units=["bfloat16"]))
+INTEL = Machine(True, (8, 64), default_rates(64, "intel", half_units=[]))
+AMD = Machine(True, (8, 64), default_rates(64, "amd", half_units=["bfloat16"]))
+UNKNOWN = Machine(True, (4, 16), default_rates(16, "", half_units=[]))
 
 
 def planned(m, k, n, dtype="float32", policy="fast", machine=INTEL, **problem):
@@ -30,6 +31,46 @@ def test_small_and_skinny_products_are_left_alone(shape):
     assert planned(*shape).engine == "framework"
 
 
+def test_memory_does_not_keep_up_with_many_cores():
+    few, many = (planned(8192, 8192, 8192, framework="torch", threads=x) for x in (2, 64))
+    assert many.levels < few.levels - 1
+
+
+@pytest.mark.parametrize("framework", ["numpy", "torch", "jax"])
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_an_unknown_machine_gets_only_large_leaves_of_the_frameworks(framework, dtype):
+    sizes = (512, 2048, 4096, 8192, 16384, 32768)
+    plans = [planned(x, x, x, dtype, machine=UNKNOWN, framework=framework) for x in sizes]
+    assert [x.engine for x in plans[:3]] == ["framework"] * 3
+    assert plans[-1].engine == "blas"
+    taken = [x for x in plans if x.engine != "framework"]
+    assert all(x.engine == "blas" and x.problem.k >> x.levels >= 2048 for x in taken)
+
+
+def test_a_forced_tree_gets_our_kernel_unless_the_policy_says_otherwise():
+    for engine, expected in (("auto", "native"), ("native", "native"), ("blas", "blas")):
+        policy = Policy(levels=1, engine=engine)
+        assert planned(16384, 16384, 16384, policy=policy, machine=UNKNOWN).engine == expected
+
+
+@pytest.mark.parametrize("threads", [1, 2, 16])
+@pytest.mark.parametrize(("dtype", "size"), [("float16", 2), ("float32", 4), ("complex128", 16)])
+@pytest.mark.parametrize(("side", "share"), [(2048, 1), (4096, 1), (8192, 0.5), (20000, 0.5)])
+def test_the_default_workspace_is_bounded_by_the_arrays(threads, dtype, size, side, share):
+    plan = planned(side, side, side, dtype, Policy(levels=3), threads=threads)
+    assert 0 < plan.workspace <= max(128 << 20, share * 3 * side**2 * size)
+
+
+def test_max_workspace_lowers_it_until_the_product_is_left_alone():
+    for most in (64 << 20, 16 << 20):
+        plan = planned(4096, 4096, 4096, policy=Policy(max_workspace=most))
+        assert plan.engine == "native"
+        assert 0 < plan.workspace <= most
+    for options in ({}, {"levels": 1}, {"levels": 1, "engine": "portable"}):
+        plan = planned(4096, 4096, 4096, policy=Policy(max_workspace=1000, **options))
+        assert (plan.engine, plan.reason, plan.workspace) == ("framework", NO_ROOM, 0)
+
+
 def test_planned_trees_are_balanced():
     plan = planned(64, 64, 64, policy=Policy(levels=3))
     assert (plan.levels, plan.tree.growth) == (3, 768)
@@ -43,7 +84,7 @@ def test_our_classical_kernel_replaces_a_slow_one():
 
 
 def test_a_huge_result_is_worth_taking_from_a_framework_that_faults_it_in_small_pages():
-    zen_3 = Machine(True, (4, 32), 512, 2048, 256, default_rates(32, amd=True, half_units=[]))
+    zen_3 = Machine(True, (4, 32), default_rates(32, "amd", half_units=[]))
     engines = [
         planned(4096, 64, 4096, framework=x, machine=zen_3).engine for x in ("numpy", "torch")
     ]
@@ -99,6 +140,8 @@ def test_a_plan_is_cached_and_printable():
         is fmm.plan(100, 200, 300, torch.float32, policy)
     )
     assert all(word in str(plan) for word in ("100×200×300", "winograd", "native", plan.reason))
+    assert f"{plan.speedup:.2f}×, predicted" in str(plan)
+    assert f"{plan.workspace >> 20} MiB" in str(plan)
 
 
 @pytest.mark.parametrize(

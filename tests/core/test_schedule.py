@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from hypothesis import given
+from hypothesis import strategies as st
 
 from fmm_backends.core import schedule
 from fmm_backends.core.tree import Tree
@@ -29,6 +30,26 @@ def test_the_size_and_layout_are_as_promised(tree):
         assert [len(x) for x in terms] == [leaves + 1, count, count, count]
         assert np.diff(terms.start).min() > 0
         assert not any(x.flags.writeable for x in terms)
+
+
+@given(ANY_TREES, st.integers(0, 3))
+def test_the_groups_add_up_to_the_product_and_are_of_the_promised_size(tree, walked):
+    top, subtree_of, subtrees = schedule.grouped(tree, walked)
+    (m, k, n), rng = top.grid, np.random.default_rng(0)
+    a, b, c = rng.integers(-9, 9, (m, k)), rng.integers(-9, 9, (k, n)), np.zeros((m, n))
+
+    def terms(side, group):
+        return zip(*(x[side.start[group] : side.start[group + 1]] for x in side[1:]), strict=True)
+
+    for group, below in enumerate(subtrees[i] for i in subtree_of):
+        x = sum(w * sums(a[i:, j:], below.a) for i, j, w in terms(top.a, group))
+        y = sum(w * sums(b[i:, j:], below.b) for i, j, w in terms(top.b, group))
+        products = below.c.coef * np.repeat(x * y, np.diff(below.c.start))
+        for i, j, w in terms(top.c, group):
+            np.add.at(c[i:, j:], (below.c.row, below.c.col), w * products)
+    assert (np.rint(c) == a @ b).all()
+    most_leaves = max(len(x.a.start) - 1 for x in subtrees)
+    assert schedule.grouped_size(tree, walked)[:2] == (len(subtree_of), most_leaves)
 
 
 def test_leaves_are_in_depth_first_order():

@@ -9,20 +9,31 @@ from fmm_backends.core.schedule import flatten
 from tests.support import unaligned
 
 SCHEDULE = flatten(Tree(rules()["strassen"]))
+LEAF = flatten(Tree.leaf())
+Multiplication = native.extension.Multiplication
 
 
 def engine(instruction_set="baseline", threads=2):
     return native.extension.Engine(instruction_set, threads, False)
 
 
+def schedule(groups=SCHEDULE, subtree_of=(0,) * 7, subtree=LEAF):
+    a, b, c = groups[1:]
+    top = a, b._replace(row=b.col, col=b.row), c
+    return native.extension.Schedule(groups.grid, top, subtree_of, [subtree[1:]])
+
+
 def arguments():
     return {
-        "schedule": native.extension.Schedule(*SCHEDULE),
+        "engine": engine(),
+        "schedule": schedule(),
+        "blocking": (16, 16, 16, 16, 8),
+        "holds": False,
+        "packs": True,
         "mixes": [(1, 0, 1, 0, 1, 0)],
-        "type": "float64",
+        "types": ("float64",) * 3,
         "a": np.ones((3, 4)),
         "b": np.ones((4, 5)),
-        "c_type": "float64",
         "c": np.zeros((3, 5)),
         "bias": None,
         "beta": 0.0,
@@ -31,7 +42,7 @@ def arguments():
 
 
 def test_the_arguments_that_the_other_tests_spoil_are_good():
-    engine().multiply(**(good := arguments()))
+    Multiplication(**(good := arguments())).run()
     assert (good["c"] == 4).all()
 
 
@@ -44,13 +55,20 @@ def test_the_arguments_that_the_other_tests_spoil_are_good():
         ({"a": np.ones((3, 4), "f4")}, "entries of its type's size"),
         ({"c": unaligned(np.ones((3, 5)))}, "c must be aligned"),
         ({"a": np.broadcast_to(1.0, (3, 2**41))}, "shorter than"),
-        ({"c": np.ones((3, 10))[:, ::2]}, "contiguous one way"),
+        ({"c": np.ones((3, 10))[:, ::2]}, "contiguous rows"),
         ({"c": as_strided(np.ones(7), (3, 5), (8, 8))}, "overlap itself"),
         ({"c": np.broadcast_to(1.0, (3, 5))}, "read-only"),
         ({"bias": np.ones((3, 4))}, "bias must be m×n"),
-        ({"type": "float128"}, "no type named"),
-        ({"c_type": "int64"}, "holds the operands' type"),
-        ({"c_type": "uint64"}, "holds the operands' type"),
+        ({"types": ("float128", "float64", "float64")}, "no type named"),
+        ({"types": ("float64", "int64", "int64")}, "holds the operands' type"),
+        ({"types": ("float64", "float64", "float16")}, "holds the operands' type"),
+        ({"types": ("float64", "float64", "int64")}, "sums must be held"),
+        ({"a": np.ones((0, 4)), "c": np.ones((0, 5))}, "not be empty"),
+        ({"blocking": (16, 16, 0, 16, 8)}, "from 1 to"),
+        ({"blocking": (2**20,) * 5}, "fit in memory"),
+        ({"blocking": (16, 24, 16, 16, 8)}, "whole pieces"),
+        ({"blocking": (16, 16, 16, 16, 4)}, "whole pieces"),
+        ({"a": np.ones((3, 40)), "b": np.ones((40, 5)), "packs": False}, "whole in depth"),
         ({"mixes": []}, "not be empty"),
         ({"factors": [[np.ones(3), np.ones(3)], None, None]}, "right length"),
         ({"factors": [None, None, [np.ones(3), np.ones(10)[::2]]]}, "contiguous"),
@@ -59,13 +77,13 @@ def test_the_arguments_that_the_other_tests_spoil_are_good():
 )
 def test_multiply_refuses(spoiled, cause):
     with pytest.raises(ValueError, match=cause):
-        engine().multiply(**arguments() | spoiled)
+        Multiplication(**arguments() | spoiled)
 
 
 @pytest.mark.parametrize("name", ["schedule", "a", "c"])
 def test_none_is_refused(name):
     with pytest.raises(TypeError):
-        engine().multiply(**arguments() | {name: None})
+        Multiplication(**arguments() | {name: None})
 
 
 @pytest.mark.parametrize(
@@ -84,7 +102,26 @@ def test_none_is_refused(name):
 )
 def test_a_bad_schedule_is_refused(spoiled, cause):
     with pytest.raises(ValueError, match=cause):
-        native.extension.Schedule(*SCHEDULE._replace(**spoiled))
+        schedule(SCHEDULE._replace(**spoiled))
+
+
+def test_bad_subtrees_are_refused():
+    for subtree_of in ((0,) * 6, (1,) * 7, (-1,) * 7):
+        with pytest.raises(ValueError, match="needs a subtree"):
+            schedule(subtree_of=subtree_of)
+    with pytest.raises(ValueError, match="outside the grid"):
+        schedule(subtree=SCHEDULE)
+
+
+def test_each_kind_of_leaves_has_its_own_calls():
+    packed, plain = (Multiplication(**arguments() | {"packs": x}) for x in (True, False))
+    with pytest.raises(ValueError, match="be packed"):
+        plain.run()
+    with pytest.raises(ValueError, match="be plain"):
+        packed.stage(0)
+    for step in (-1, plain.steps):
+        with pytest.raises(ValueError, match="below the number of steps"):
+            plain.gather(step)
 
 
 def test_moments_and_the_engine_itself_are_checked():

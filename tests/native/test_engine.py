@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from fmm_backends import Tree, native, rules
-from fmm_backends.core import portable
+from fmm_backends.core import grouping, portable
 from fmm_backends.core.known_rules import classical
 from fmm_backends.core.method import Method
 from fmm_backends.core.moments import EVERYTHING, ArrayPlane
@@ -97,7 +97,81 @@ def test_views_give_the_bits_of_their_copies(dtype, layout, shape):
         assert np.array_equal(run(TWO, a, view(b), order="F", **options), expected)
 
 
-def test_sums_of_more_blocks_than_are_read_at_once():
+@pytest.fixture
+def grouped(monkeypatch):
+    """Makes the engine walk so many levels, in steps of at most so many rows and columns."""
+
+    def force(walked, side=1 << 12, pieces=1 << 6):
+        def choose(tree, work, *_):
+            piece = grouping.piece(-(-work.shape[1] // tree.grid[1]))
+            holds = not work.sums_in_c and (walked > 0 or work.products > 1)
+            depth = piece * (min(pieces, 3) if work.packs else 3)
+            step = min(side, 80), depth, min(side, 80)
+            return grouping.Grouping(walked, step, piece, holds, 0, 0, 0, 0)
+
+        monkeypatch.setattr(grouping, "choose", choose)
+
+    return force
+
+
+@pytest.mark.parametrize("tree", [TWO.tree, MIXED], ids=["balanced", "mixed"])
+@pytest.mark.parametrize("walked", range(3))
+@pytest.mark.parametrize("leaves", [None, np.matmul], ids=["native", "blas"])
+@pytest.mark.parametrize("dtype", ["float32", "float16", "complex128"])
+def test_every_grouping_is_exact(grouped, tree, walked, leaves, dtype):
+    grouped(walked, side=16)
+    a, b, bias = (integers(*s, dtype=dtype) for s in ((83, 50), (50, 99), (99,)))
+    method, expected = Method(tree, 3 if a.dtype.kind == "c" else 1), 2 * exact(a.real, b.real)
+    for order in "CF":
+        options = {"alpha": 2, "beta": -1, "bias": bias, "leaves": leaves}
+        c = run(method, np.asarray(a, order=order), b, order=order, **options)
+        assert np.array_equal(c, expected - bias)
+
+
+@pytest.mark.parametrize("walked", range(2))
+def test_the_size_of_the_steps_does_not_change_the_bits(grouped, walked):
+    rng = np.random.default_rng(0)
+    a, b = rng.standard_normal((70, 2500), "f4"), rng.standard_normal((2500, 90), "f4")
+    results = []
+    for side, pieces in ((80, 3), (16, 3), (32, 1), (16, 2)):
+        grouped(walked, side, pieces)
+        results.append(run(ONE, a, b))
+    assert all(np.array_equal(c, results[0]) for c in results)
+    assert abs(results[0] - a @ b).max() < 1e-3
+
+
+@pytest.mark.parametrize("walked", range(3))
+@pytest.mark.parametrize("in_place", [False, True])
+def test_the_bias_is_added_once(grouped, walked, in_place):
+    grouped(walked)
+    rng = np.random.default_rng(0)
+    a, b, bias = rng.standard_normal((3, 64, 64), "f4")
+    bias *= 2e4
+    expected, c = run(TWO, a, b) + bias, bias if in_place else np.empty_like(bias)
+    native.multiply(TWO, a, b, c, 2, beta=1, bias=bias)
+    assert np.array_equal(c, expected)
+
+
+@pytest.mark.parametrize("walked", range(3))
+@pytest.mark.parametrize("dtype", [np.float16, ml_dtypes.bfloat16])
+def test_half_precision_is_rounded_once(grouped, walked, dtype):
+    grouped(walked, side=16)
+    a, b, bias = np.random.default_rng(0).standard_normal((3, 90, 90)).astype(dtype)
+    wide = run(TWO, a, b, dtype="f4", beta=1, bias=bias.astype("f4"))
+    assert np.array_equal(run(TWO, a, b, beta=1, bias=bias), wide.astype(dtype))
+
+
+@pytest.mark.parametrize("dtype", [np.float16, ml_dtypes.bfloat16])
+def test_every_tie_and_its_neighbours_round_as_numpy_rounds_them(dtype):
+    upper = np.arange(1 << 20, dtype=np.uint32) << 12
+    values = np.stack([upper - 1, upper, upper + 1]).view(np.float32).reshape(1, -1)
+    c = run(Method(Tree.leaf()), np.ones((1, 1), "f4"), values, dtype=dtype)
+    with np.errstate(all="ignore"):
+        assert np.array_equal(c.astype("f4"), values.astype(dtype).astype("f4"), equal_nan=True)
+
+
+def test_sums_of_more_blocks_than_are_read_at_once(grouped):
+    grouped(5, side=16)
     a, b = integers(33, 70), integers(70, 35)
     assert np.array_equal(run(Method(Tree.balanced(STRASSEN, 5)), a, b), exact(a, b))
 
@@ -168,8 +242,8 @@ def test_integers_wrap_in_whichever_working_type_is_chosen(dtype, bits):
     rng, info = np.random.default_rng(0), np.iinfo(dtype)
     low, high = max(info.min, -(2**bits)), min(info.max, 2**bits)
     a, b = (rng.integers(low, high, s, dtype, endpoint=True) for s in ((33, 90), (90, 57)))
-    c = run(TWO, a, b, dtype=native.exact_working_dtype(a, b, TWO, 2))
-    assert np.array_equal(c.astype(np.int64).astype(dtype), a @ b)
+    c = run(TWO, a, b, working=native.exact_working_dtype(a, b, TWO, 2))
+    assert np.array_equal(c, a @ b)
 
 
 @FLOATS

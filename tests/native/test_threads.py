@@ -6,8 +6,14 @@ import pytest
 import threadpoolctl
 
 from fmm_backends import native
-from fmm_backends.native import library, threads
+from fmm_backends.native import library, resources, threads
 from tests.support import routed
+
+
+def write(folder, files):
+    for name, text in files.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_text(text + "\n")
 
 
 def test_concurrent_callers_get_their_own_results():
@@ -53,10 +59,32 @@ def test_the_default_follows_affinity_and_omp_num_threads(monkeypatch, text, exp
     ],
 )
 def test_cgroup_quotas(tmp_path, membership, files, expected):
-    for name, text in {"membership": membership, **files}.items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text + "\n")
-    assert list(threads.cgroup_quotas(tmp_path / "membership", tmp_path)) == expected
+    write(tmp_path, {"membership": membership, **files})
+    assert list(resources.cgroup_quotas(tmp_path / "membership", tmp_path)) == expected
+
+
+@pytest.mark.parametrize(
+    ("membership", "files", "expected"),
+    [
+        ("0::/", {}, 5000 * 1024),
+        ("0::/a", {"a/memory.max": "max", "a/memory.current": "7"}, 5000 * 1024),
+        (
+            "0::/a/b",
+            {"a/memory.max": "900", "a/memory.current": "700", "a/memory.stat": "inactive_file 50"},
+            250,
+        ),
+        (
+            "4:memory:/x",
+            {"memory/x/memory.limit_in_bytes": "900", "memory/x/memory.usage_in_bytes": "100"},
+            800,
+        ),
+    ],
+)
+def test_spare_memory(tmp_path, membership, files, expected):
+    write(tmp_path, {"membership": membership, "meminfo": "MemAvailable: 5000 kB", **files})
+    assert (
+        resources.spare_memory(tmp_path / "membership", tmp_path, tmp_path / "meminfo") == expected
+    )
 
 
 def test_an_unknown_instruction_set_warns_and_falls_back(monkeypatch):

@@ -1,11 +1,12 @@
 import json
 import warnings
+from unittest import mock
 
 import pytest
 
 import fmm_backends as fmm
 from fmm_backends import cli
-from fmm_backends.tuning import calibration, profile, timing
+from fmm_backends.tuning import calibration, profile, racing
 
 # As version 1 of the format was first written. Every later release must read it.
 VERSION_1 = '{"version": 1, "machine": %s, "rates": {"stock.numpy.float32": 1e9, "read": 12345}}'
@@ -14,7 +15,7 @@ VERSION_1 = '{"version": 1, "machine": %s, "rates": {"stock.numpy.float32": 1e9,
 @pytest.fixture(autouse=True)
 def _own_cache(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    monkeypatch.setattr(timing, "SETTLE", 0)
+    monkeypatch.setattr(racing, "SETTLE", 0)
     profile.path().parent.mkdir()
     profile.machine.cache_clear()
     yield
@@ -59,11 +60,20 @@ def test_an_unusable_profile_gives_one_warning_and_the_defaults(damage, cause):
     assert profile.machine().rates == profile.untuned().rates
 
 
-def test_the_fit_finds_known_slowdowns():
-    costs = [{"kernel": x, "read": y} for x, y in ((1, 0.1), (1, 1), (0.2, 1), (3, 1))]
-    costs *= 6  # as many runs as `tune` makes, to outweigh the pull towards the defaults
-    fitted = calibration._fit([(x, 2 * x["kernel"] + 0.5 * x["read"]) for x in costs])
-    assert fitted == pytest.approx({"kernel": 2, "read": 0.5}, rel=0.05)
+@pytest.mark.parametrize(("speed", "is_kept"), [(0.9, False), (1.05, True)])
+def test_tune_drops_rates_that_choose_worse(monkeypatch, speed, is_kept):
+    tuning = calibration.Calibration(32)
+    tuning._fitted.rates["stage"] = 1.0  # so slow that no level is worth staging
+    race = mock.Mock(speed=lambda _: racing.Ratio(speed, speed, speed))
+    monkeypatch.setattr(racing, "race", lambda *_, **__: race)
+    tuning._try_choice(2048, 2048, 2048)
+    assert (tuning.rates()["stage"] == 1.0) == is_kept
+
+
+def test_a_kernel_narrower_than_the_processor_is_not_trusted(monkeypatch):
+    monkeypatch.setattr(profile.native, "instruction_set", lambda: "baseline")
+    assert fmm.plan(4096, 4096, 4096, "float32").engine == "framework"
+    assert fmm.plan(32768, 32768, 32768, "float32").engine == "blas"
 
 
 def test_tune_stores_a_profile_that_loads(capsys):
@@ -74,8 +84,11 @@ def test_tune_stores_a_profile_that_loads(capsys):
 
 def test_bench_prints_a_table_and_plots(capsys, tmp_path):
     plot = tmp_path / "speed.png"
-    assert cli.main(["bench", "64", "32", "48", "--rounds", "1", "--plot", str(plot)]) == 0
+    assert (
+        cli.main(["bench", "64", "32", "48", "--rounds", "6", "--phases", "--plot", str(plot)]) == 0
+    )
     table = capsys.readouterr().out
     assert all(word in table for word in ("64×32×48", "numpy", "torch", "jax", "0 levels", "fast"))
+    assert all(word in table for word in ("control", "6 rounds", "first", "gather", "× ("))
     assert plot.read_bytes().startswith(b"\x89PNG")
     assert cli.main(["bench", "64", "32"]) == 2

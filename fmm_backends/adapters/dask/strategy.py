@@ -11,7 +11,7 @@ from fmm_backends.adapters.dask.cost import Blocks, Cluster
 from fmm_backends.core.catalogue import rules
 from fmm_backends.core.cost import Timing
 from fmm_backends.core.dtypes import DTYPES
-from fmm_backends.core.method import Method
+from fmm_backends.core.method import STAGED, Method
 from fmm_backends.core.plan import Plan, Problem
 from fmm_backends.core.policy import Policy
 from fmm_backends.core.rule import Rule
@@ -169,6 +169,6 @@ def _seconds(strategy: Strategy, given: Chunks, cluster: Cluster) -> float:
         below = max(below.children, key=lambda child: child.levels)
     chunk = Problem(m, k, n, plan.problem.dtype, threads=strategy.threads)
     timing = Timing(chunk, plan.policy, profile.machine(), plan.engine)
-    if plan.engine != "native":
+    if plan.engine not in STAGED:
         return work.seconds(cluster, timing.stock)
     return work.seconds(cluster, timing.seconds(replace(plan.methods[0], tree=below)))

@@ -17,6 +17,7 @@ from fmm_backends import native, routing
 from fmm_backends.core import guard, portable
 from fmm_backends.core.dtypes import DTYPES, Array
 from fmm_backends.core.guard import Verdict
+from fmm_backends.core.method import STAGED
 from fmm_backends.core.moments import ArrayPlane, Moments, Plane
 from fmm_backends.core.plan import Plan
 from fmm_backends.core.policy import Policy
@@ -210,7 +211,7 @@ def answer(place: Place, survey: Survey, chunk: Array) -> list[Any]:
     x = np.require(chunk, requirements="A")
     x = x.mT if place.side else x
     planes: Sequence[Plane]
-    if survey.plan.engine == "native" and native.extension:
+    if survey.plan.engine in STAGED and native.extension:
         planes = native.operands(x, x.mT, 1)[0]
     else:
         planes = [ArrayPlane(part) for part in portable.working_planes(survey.plan, x)]

@@ -13,6 +13,7 @@ from fmm_backends import routing
 from fmm_backends.adapters.jax import audience, carrier, handler, pending, sharding
 from fmm_backends.adapters.jax.contraction import Contraction, types_in
 from fmm_backends.core.dtypes import DTYPES
+from fmm_backends.core.method import STAGED
 from fmm_backends.core.plan import Plan, Problem
 from fmm_backends.core.scope import Scope
 
@@ -76,7 +77,7 @@ def choose_rule(
         return None
 
     multiply: sharding.Multiply
-    if plan.engine == "native":
+    if plan.engine in STAGED:
         pending.expect(across_devices=sharding.spans_devices(context))
         multiply = partial(handler.call, tag, contraction)
     else:

@@ -63,11 +63,17 @@ def _multiply(product: Product, scope: Scope, memo: Hashable) -> bool:
     buffer = out if direct else np.empty(out.shape, dtype)
     if not routing.run_on_host(plan, scope, _usable(a, dtype), _usable(b, dtype), buffer):
         return False
-    if dtype == np.float16 and np.isinf(buffer).any():
+    if dtype == np.float16 and _has_infinity(buffer):
         _flag_overflow()
     if not direct:
         np.copyto(out, buffer, casting="unsafe")  # the reader has checked the caller's rule
     return True
+
+
+def _has_infinity(x: NDArray[Any]) -> bool:
+    """Looks piece by piece, so as to make no temporary of the result's size."""
+    pieces = np.nditer(x, ["external_loop", "buffered", "zerosize_ok"], buffersize=1 << 16)
+    return any(np.isinf(piece).any() for piece in pieces)
 
 
 def _flag_overflow() -> None:

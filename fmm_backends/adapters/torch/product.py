@@ -15,6 +15,7 @@ from fmm_backends.core.scope import Scope
 
 # The engines have these types, but PyTorch refuses to multiply them, and its error stands.
 _REFUSED = (torch.bool, torch.uint16, torch.uint32, torch.uint64)
+_FULL = ("none", "ieee")  # the settings under which float32 products keep every bit
 
 
 class Product(NamedTuple):
@@ -65,6 +66,7 @@ class Product(NamedTuple):
             beta=self.beta,
             bias=bias,
             conjugate=(self.a.is_conj(), self.b.is_conj()),
+            leaves=_multiply_leaves,
             stock=lambda: _memory(self.stock()),
         )
 
@@ -85,6 +87,16 @@ def can_multiply(a: Tensor, *others: Tensor) -> bool:
     return a.dtype not in _REFUSED and all(
         x.dtype == a.dtype and x.device == a.device for x in others
     )
+
+
+def _multiply_leaves(a: NDArray[Any], b: NDArray[Any], out: NDArray[Any]) -> None:
+    """Torch's own product, unless it is allowed to drop bits, which a fast rule would magnify."""
+    precision = torch.backends.mkldnn.matmul.fp32_precision  # type: ignore[attr-defined]
+    if a.dtype == np.float32 and precision not in _FULL:
+        np.matmul(a, b, out)
+        return
+    for x, y, z in zip(*map(torch.from_numpy, (a, b, out)), strict=True):
+        torch.mm(x, y, out=z)
 
 
 def _device_of(tensor: Tensor) -> str:

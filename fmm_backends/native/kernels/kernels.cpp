@@ -1,41 +1,48 @@
 // Compiled once for each instruction set, with FMM_KERNELS naming the function to define.
 #include "lines.hpp"
-#include "patches.hpp"
+#include "results.hpp"
 #include "statistics.hpp"
 #include "tile.hpp"
 
 namespace fmm {
 namespace {
 
+template <class T, class Format>
+constexpr void serve(Kernels& k, Type type) {
+  k.sum_lines[static_cast<int>(type)] = sum_lines<T, Real<T, Format>>;
+  k.finish_line[static_cast<int>(type)] = finish_line<T, Format>;
+}
+
 template <class T>
 constexpr Kernels table() {
   constexpr bool floating = T(0.5) != 0, wide = sizeof(T) == 8;
   Kernels k{};
-  k.size = sizeof(T), k.lanes = kLanes<T>, k.rows = kRows, k.columns = kVectors * kLanes<T>;
-  k.multiply = multiply<T>, k.transpose = transpose<T>, k.copy = copy<T>;
-  k.add_patch = add_patch<T, 1>;
-  const auto reads = [&k](Type type, SumLines sum) { k.sum_lines[static_cast<int>(type)] = sum; };
+  k.size = sizeof(T), k.lanes = kLanes<T>, k.rows = kRows, k.vectors = kVectors;
+  k.multiply = multiply<T>, k.transpose = transpose<T>, k.deal = deal<T>, k.combine = combine<T>;
+  k.add_line = add_line<T, 1>;
   if constexpr (floating) {
-    k.add_complex_patch = add_patch<T, 2>, k.peak = peak<T>, k.moments = moments<T>;
-    reads(wide ? Type::float64 : Type::float32, sum_lines<T, Real<T, Plain<T>>>);
-    reads(wide ? Type::complex128 : Type::complex64, sum_lines<T, Complex<T>>);
+    k.add_complex_line = add_line<T, 2>, k.peak = peak<T>, k.moments = moments<T>;
+    serve<T, Plain<T>>(k, wide ? Type::float64 : Type::float32);
+    const int complex = static_cast<int>(wide ? Type::complex128 : Type::complex64);
+    k.sum_lines[complex] = sum_lines<T, Complex<T>>,
+    k.finish_line[complex] = finish_complex_line<T>;
   }
   if constexpr (floating && !wide) {
-    reads(Type::float16, sum_lines<T, Real<T, Float16>>);
-    reads(Type::bfloat16, sum_lines<T, Real<T, BFloat16>>);
+    serve<T, Float16>(k, Type::float16);
+    serve<T, BFloat16>(k, Type::bfloat16);
   }
   if constexpr (floating || wide) {
-    reads(Type::int64, sum_lines<T, Real<T, Plain<std::int64_t>>>);
-    reads(Type::uint64, sum_lines<T, Real<T, Plain<std::uint64_t>>>);
+    serve<T, Plain<std::int64_t>>(k, Type::int64);
+    serve<T, Plain<std::uint64_t>>(k, Type::uint64);
   }
   if constexpr (floating || !wide) {
-    reads(Type::int8, sum_lines<T, Real<T, Plain<std::int8_t>>>);
-    reads(Type::int16, sum_lines<T, Real<T, Plain<std::int16_t>>>);
-    reads(Type::int32, sum_lines<T, Real<T, Plain<std::int32_t>>>);
-    reads(Type::uint8, sum_lines<T, Real<T, Plain<std::uint8_t>>>);
-    reads(Type::uint16, sum_lines<T, Real<T, Plain<std::uint16_t>>>);
-    reads(Type::uint32, sum_lines<T, Real<T, Plain<std::uint32_t>>>);
-    reads(Type::boolean, sum_lines<T, Real<T, Boolean>>);
+    serve<T, Plain<std::int8_t>>(k, Type::int8);
+    serve<T, Plain<std::int16_t>>(k, Type::int16);
+    serve<T, Plain<std::int32_t>>(k, Type::int32);
+    serve<T, Plain<std::uint8_t>>(k, Type::uint8);
+    serve<T, Plain<std::uint16_t>>(k, Type::uint16);
+    serve<T, Plain<std::uint32_t>>(k, Type::uint32);
+    serve<T, Boolean>(k, Type::boolean);
   }
   return k;
 }

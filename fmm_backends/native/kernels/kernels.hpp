@@ -32,10 +32,8 @@ constexpr int kWorkingTypes = 4;
 constexpr int kTypes = 15;
 
 constexpr Index kCacheLine = 64;
-// Memory is prefetched in runs of this many bytes.
-constexpr Index kRun = 3 * kCacheLine;
-// The most products that are accumulated in a row. Rounding error grows with it.
-constexpr Index kChain = 256;
+// The micro-kernel prefetches memory in runs of this many bytes, one in each round of its steps.
+constexpr Index kRun = 3 * kCacheLine, kRound = 8;
 
 // What a real number is multiplied by; or the weights of a complex number's two parts.
 struct Weight {
@@ -58,34 +56,58 @@ struct Summand {
 
 // sum[i] = Σ weight · scaled entries[i] for i < length, in the summands' order and, if `onto`,
 // starting from sum[i]. Entries are `stride` bytes apart. Of a complex entry, the weighted sum of
-// the two parts is taken.
+// the two parts is taken. Memory is prefetched `ahead` bytes on from what is read.
 using SumLines = void (*)(char* sum, Index length, bool onto, const Summand* summands, Index count,
-                          Index stride);
+                          Index stride, Index ahead);
 
-// How a patch of C starts, when its first leaf arrives.
-struct Start {
-  const char* bias;  // null for zero
-  Index row_stride, column_stride;
+// One of several like pieces of scratch, by its index, in a sum of them.
+struct Addend {
+  Index index;
+  double weight;
+  bool prefetches;
+};
+
+// Sum r is Σ weight · the `bytes` at from + index·stride, over addends[start[r]] up to
+// addends[start[r + 1]] in their order. Those that prefetch do so `ahead` bytes on.
+struct Sums {
+  const Addend* addends;
+  const Index* start;
+  Index count;
+  const char* from;
+  Index bytes, stride, ahead;  // `bytes` is a multiple of the cache line
+};
+
+// Sum r is written at to + r·stride. Memory is prefetched `ahead` bytes on from there.
+struct Places {
+  char* to;
+  Index stride, ahead;
+};
+
+// to[i] = from[i] + weight · (whole · each[i]) · values[i] for i < count, where `to` and `from` are
+// of T or of complex T, and a null `from` is zero. It prefetches `ahead` bytes on from `to`.
+using AddLine = void (*)(char* to, const char* from, const char* values, Index count, Weight weight,
+                         const LineScale& scale, Index ahead);
+
+// A line of the result's type, to be added with the weight `beta`. Null `entries` for none.
+struct Bias {
+  const char* entries;
+  Index stride;
   double beta;
 };
 
-// Rows of `columns` contiguous entries, in C and in the leaf's product. Strides are in bytes.
-struct Patch {
-  char* c;
-  const char* values;
-  Index c_stride, values_stride, rows, columns;
-};
+// c[i] = sums[i] + beta · bias[i] for i < count, rounded once or wrapped to the type of C.
+using FinishLine = void (*)(char* c, const char* sums, Index count, const Bias& bias);
 
-// c[i][j] += weight · (whole[i] · each[j]) · values[i][j], where C is of T or of complex T. With
-// `start`, C is first set to beta · bias.
-using AddPatch = void (*)(const Patch& patch, Weight weight, const LineScale& scale,
-                          const Start* start);
-
-// What the micro-kernel prefetches, spread evenly over its multiplications.
-struct Wanted {
-  const char* const* addresses;  // of runs, with one more at the end that means nothing
-  Index count;
-  const char* next_a;  // the panel of A that comes next
+// A row of tiles: out = a · b, or += if `onto`. The panel of A is a[depth][rows], and those of B
+// are b[depth][lanes], `b_stride` bytes apart. The depth is a positive multiple of kRound.
+struct TileRow {
+  const char *a, *b;
+  char* out;
+  Index b_stride, out_stride, depth, panels;
+  Index chain;  // the most products that are accumulated in a row; a multiple of kRound
+  bool onto;
+  const char* const* prefetches;  // runs of memory to fetch meanwhile, as far as there is time
+  Index prefetch_count;
 };
 
 constexpr Index kBandLines = 4;
@@ -99,24 +121,24 @@ struct Band {
 
 struct Kernels {
   Index size;     // of T, in bytes
-  Index lanes;    // in a vector
-  Index rows;     // of a tile; also how many lines are packed together
-  Index columns;  // of a tile; a multiple of `rows` and of `lanes`
+  Index lanes;    // in a vector, and so in a panel of B
+  Index rows;     // of a tile, and so of a panel of A
+  Index vectors;  // in a row of a tile
 
-  // strip = a · b, or += if `onto`: a row of tiles, from one panel laid out as a[depth][rows] and
-  // consecutive ones as b[depth][columns]. Only the vectors that cover `width` columns are made.
-  void (*multiply)(Index depth, Index width, const char* a, const char* b, char* strip,
-                   Index strip_stride, bool onto, const Wanted& wanted);
+  void (*multiply)(const TileRow& row);
 
-  // panel[i][l] = lines[l][i] for i < count and l < rows. Strides are in bytes.
-  void (*transpose)(char* panel, Index panel_stride, const char* lines, Index line_stride,
-                    Index count);
+  // Both lay scratch lines out as panels of `width`, which is `rows` or `lanes`, for i < count.
+  // panel[i][l] = lines[l][i] for l < width.
+  void (*transpose)(char* panel, Index width, const char* lines, Index line_stride, Index count);
+  // panels[i / width][l][i % width] = lines[l][i] for l < height.
+  void (*deal)(char* panels, Index width, const char* lines, Index line_stride, Index count,
+               Index height);
 
-  // panel[l][i] = lines[l][i] for l < count and i < width, which is `rows` or `columns`.
-  void (*copy)(char* panel, Index width, const char* lines, Index line_stride, Index count);
+  void (*combine)(const Sums& sums, const Places& places);
 
-  SumLines sum_lines[kTypes];  // by the source's type; null where T cannot hold it
-  AddPatch add_patch, add_complex_patch;
+  SumLines sum_lines[kTypes];      // by the source's type; null where T cannot hold it
+  FinishLine finish_line[kTypes];  // by the result's type; null likewise
+  AddLine add_line, add_complex_line;
 
   // The largest magnitude, or NaN if there is one. This and `moments` are for floating-point T.
   double (*peak)(const Band& band);

@@ -1,9 +1,9 @@
-// Kernels that sum the operands' lines and lay them out as panels.
+// Kernels that sum the operands' lines, lay them out as panels, and combine those.
 //
 // Every stride takes the same vector arithmetic, so a view and its copy give the same bits.
 #pragma once
 
-#include "vector.hpp"
+#include "formats.hpp"
 
 namespace fmm {
 namespace {
@@ -17,9 +17,7 @@ struct Real {
   template <class Scale>
   static FMM_INLINE Vector<T> add(Vector<T> sum, const Summand& x, Index stride, Index i, Index n,
                                   Scale scaled) {
-    const char* const from = x.entries + i * stride;
-    const auto stored =
-        stride == kSize ? load_some<S, kLanes<T>>(from, n) : gather<S, kLanes<T>>(from, stride, n);
+    const auto stored = load_strided<S, kLanes<T>>(x.entries + i * stride, stride, n);
     return sum + weight_as<T>(x.weight.real) * scaled(Source::template widen<T>(stored), i, n);
   }
 };
@@ -55,7 +53,8 @@ struct Unscaled {
 
 // Sums several vectors at a time, as far as every summand is whole. Returns how far that is.
 template <class T, class Reader, class Scale>
-Index sum_contiguous(char* sum, Index length, const Summand* first, const Summand* last) {
+Index sum_contiguous(char* sum, Index length, const Summand* first, const Summand* last,
+                     Index ahead) {
   constexpr int vectors = 8;
   for (const Summand* x = first; x != last; ++x) length = x->count < length ? x->count : length;
   Index i = 0;
@@ -64,6 +63,7 @@ Index sum_contiguous(char* sum, Index length, const Summand* first, const Summan
     FMM_UNROLL for (int v = 0; v < vectors; ++v) sums[v] = Vector<T>{};
     for (const Summand* x = first; x != last; ++x) {
       const Scale scaled(x->scale);
+      prefetch<vectors * kLanes<T> * Reader::kSize>(x->entries, i * Reader::kSize + ahead);
       FMM_UNROLL for (int v = 0; v < vectors; ++v) {
         sums[v] = Reader::add(sums[v], *x, Reader::kSize, i + v * kLanes<T>, kLanes<T>, scaled);
       }
@@ -76,13 +76,13 @@ Index sum_contiguous(char* sum, Index length, const Summand* first, const Summan
 }
 
 template <class T, class Reader>
-void sum_lines(char* sum, Index length, bool onto, const Summand* first, Index count,
-               Index stride) {
+void sum_lines(char* sum, Index length, bool onto, const Summand* first, Index count, Index stride,
+               Index ahead) {
   const Summand* const last = first + count;
   Index i = 0;
   if (count && !onto && stride == Reader::kSize) {
-    i = first->scale.each ? sum_contiguous<T, Reader, Scaler<T>>(sum, length, first, last)
-                          : sum_contiguous<T, Reader, Unscaled<T>>(sum, length, first, last);
+    i = first->scale.each ? sum_contiguous<T, Reader, Scaler<T>>(sum, length, first, last, ahead)
+                          : sum_contiguous<T, Reader, Unscaled<T>>(sum, length, first, last, ahead);
   }
   for (; i < length; i += kLanes<T>) {
     Vector<T> total = onto ? load<Vector<T>>(sum + i * sizeof(T)) : Vector<T>{};
@@ -94,12 +94,12 @@ void sum_lines(char* sum, Index length, bool onto, const Summand* first, Index c
   }
 }
 
-template <class T>
-void transpose(char* panel, Index panel_stride, const char* lines, Index line_stride, Index count) {
-  constexpr int n = kRows < kLanes<T> ? kRows : kLanes<T>;
+template <class T, int Width>
+void transpose_to(char* panel, const char* lines, Index line_stride, Index count) {
+  constexpr int n = Width < kLanes<T> ? Width : kLanes<T>;
   using V = Vector<T, n>;
   for (Index i = 0; i < count; i += n) {
-    for (int first = 0; first < kRows; first += n) {
+    for (int first = 0; first < Width; first += n) {
       V x[n], y[n];
       FMM_UNROLL for (int l = 0; l < n; ++l) {
         x[l] = load<V>(lines + (first + l) * line_stride + i * sizeof(T));
@@ -112,24 +112,68 @@ void transpose(char* panel, Index panel_stride, const char* lines, Index line_st
         FMM_UNROLL for (int l = 0; l < n; ++l) x[l] = y[l];
       }
       FMM_UNROLL for (int l = 0; l < n; ++l) {
-        if (i + l < count) store(panel + (i + l) * panel_stride + first * sizeof(T), x[l]);
+        store(panel + ((i + l) * Width + first) * sizeof(T), x[l]);
       }
     }
   }
 }
 
 template <class T>
-void copy(char* panel, Index width, const char* lines, Index line_stride, Index count) {
-  constexpr Index narrow = kRows * sizeof(T), wide = kVectors * kVectorBytes;
-  if (width == kRows) {
-    for (Index l = 0; l < count; ++l) {
-      __builtin_memcpy(panel + l * narrow, lines + l * line_stride, narrow);
+void transpose(char* panel, Index width, const char* lines, Index line_stride, Index count) {
+  const auto run = width == kRows ? transpose_to<T, kRows> : transpose_to<T, kLanes<T>>;
+  run(panel, lines, line_stride, count);
+}
+
+template <class T, int Width>
+void deal_to(char* panels, const char* lines, Index line_stride, Index count, Index height) {
+  for (Index i = 0; i < count; i += Width) {
+    for (Index l = 0; l < height; ++l, panels += Width * sizeof(T)) {
+      __builtin_memcpy(panels, lines + l * line_stride + i * sizeof(T), Width * sizeof(T));
     }
-    return;
   }
-  for (Index l = 0; l < count; ++l) {
-    FMM_UNROLL for (Index j = 0; j < wide; j += kVectorBytes) {
-      store(panel + l * wide + j, load<Vector<T>>(lines + l * line_stride + j));
+}
+
+template <class T>
+void deal(char* panels, Index width, const char* lines, Index line_stride, Index count,
+          Index height) {
+  const auto run = width == kRows ? deal_to<T, kRows> : deal_to<T, kLanes<T>>;
+  run(panels, lines, line_stride, count, height);
+}
+
+template <class T, Index Bytes>
+FMM_INLINE void combine_some(const Addend* first, const Addend* last, const char* from,
+                             Index stride, Index from_ahead, char* to, Index to_ahead) {
+  constexpr int vectors = Bytes / kVectorBytes;
+  if (to_ahead) prefetch<Bytes>(to, to_ahead);
+  Vector<T> sums[vectors];
+  FMM_UNROLL for (int v = 0; v < vectors; ++v) sums[v] = Vector<T>{};
+  for (const Addend* x = first; x != last; ++x) {
+    const char* const piece = from + x->index * stride;
+    const T weight = weight_as<T>(x->weight);
+    if (x->prefetches) prefetch<Bytes>(piece, from_ahead);
+    FMM_UNROLL for (int v = 0; v < vectors; ++v) {
+      sums[v] += weight * load<Vector<T>>(piece + v * kVectorBytes);
+    }
+  }
+  FMM_UNROLL for (int v = 0; v < vectors; ++v) store(to + v * kVectorBytes, sums[v]);
+}
+
+// The arguments are read field by field. A wider load would wait for every earlier store, and
+// those are slow here.
+template <class T>
+void combine(const Sums& sums, const Places& places) {
+  constexpr Index many = 8 * kVectorBytes;
+  const Index bytes = sums.bytes, stride = sums.stride, ahead = sums.ahead, next = places.ahead;
+  const char* const from = sums.from;
+  for (Index r = 0; r < sums.count; ++r) {
+    const Addend *first = sums.addends + sums.start[r], *last = sums.addends + sums.start[r + 1];
+    char* const to = places.to + r * places.stride;
+    Index i = 0;
+    for (; i + many <= bytes; i += many) {
+      combine_some<T, many>(first, last, from + i, stride, ahead, to + i, next);
+    }
+    for (; i < bytes; i += kCacheLine) {
+      combine_some<T, kCacheLine>(first, last, from + i, stride, ahead, to + i, next);
     }
   }
 }

@@ -1,4 +1,4 @@
-// Vectors of the instruction set that this file is compiled for, and how entries load into them.
+// Vectors of the instruction set that this file is compiled for.
 //
 // Everything in kernels/ has internal linkage and uses no library template: the linker would
 // otherwise be free to keep an AVX-512 copy of a shared inline function.
@@ -44,6 +44,17 @@ FMM_INLINE void store(void* to, V value) {
   __builtin_memcpy(to, &value, sizeof value);
 }
 
+constexpr int kToL1 = 3, kToL2 = 2;
+
+// The address need not be valid, so it is formed as a number.
+template <Index Bytes, int Level = kToL2>
+FMM_INLINE void prefetch(const void* base, Index offset) {
+  const auto from = reinterpret_cast<std::uintptr_t>(base) + offset;
+  FMM_UNROLL for (Index i = 0; i < Bytes; i += kCacheLine) {
+    __builtin_prefetch(reinterpret_cast<const void*>(from + i), 0, Level);
+  }
+}
+
 template <class To, class From>
 FMM_INLINE To bits_as(From from) {
   static_assert(sizeof(To) == sizeof(From));
@@ -78,46 +89,6 @@ FMM_INLINE V zip(V x, V y, Indices<I...>) {
   return __builtin_shufflevector(x, y, (High * n / 2 + I / 2 + I % 2 * n)...);
 }
 
-// A source type says how it is stored, and how a vector of that becomes one of T.
-template <class S>
-struct Plain {
-  using Stored = S;
-  template <class T>
-  static FMM_INLINE Vector<T> widen(const Vector<S, kLanes<T>>& x) {
-    return __builtin_convertvector(x, Vector<T>);
-  }
-};
-
-struct Boolean {
-  using Stored = std::uint8_t;
-  template <class T>
-  static FMM_INLINE Vector<T> widen(const Vector<Stored, kLanes<T>>& x) {
-    return __builtin_convertvector(-(x != 0), Vector<T>);
-  }
-};
-
-struct BFloat16 {
-  using Stored = std::uint16_t;
-  template <class T>
-  static FMM_INLINE Vector<float> widen(const Vector<Stored, kLanes<T>>& x) {
-    return bits_as<Vector<float>>(__builtin_convertvector(x, Vector<std::uint32_t>) << 16);
-  }
-};
-
-struct Float16 {
-  using Stored = std::uint16_t;
-  // No float32 subnormal arises on the way, so this is right under flush-to-zero as well.
-  template <class T>
-  static FMM_INLINE Vector<float> widen(const Vector<Stored, kLanes<T>>& x) {
-    using Bits = Vector<std::uint32_t>;
-    const Bits half = __builtin_convertvector(x, Bits), exponent = half & 0x7c00;
-    const Bits normal = ((half & 0x7fff) << 13) + ((127 - 15) << 23);
-    const Bits subnormal = bits_as<Bits>(bits_as<Vector<float>>(normal + (1 << 23)) - 0x1p-14f);
-    const Bits size = exponent == 0 ? subnormal : exponent == 0x7c00 ? normal | 0x7f800000 : normal;
-    return bits_as<Vector<float>>(size | (half & 0x8000) << 16);
-  }
-};
-
 // Integer working types are unsigned, so that they wrap; a negative weight wraps into them too.
 template <class T>
 FMM_INLINE T weight_as(double weight) {
@@ -137,6 +108,18 @@ FMM_INLINE void for_each_vector(Index count, Body body) {
 template <class S, int N>
 FMM_INLINE Vector<S, N> load_some(const char* from, Index n) {
   return n == N ? load<Vector<S, N>>(from) : gather<S, N>(from, sizeof(S), n);
+}
+
+template <class S, int N>
+FMM_INLINE Vector<S, N> load_strided(const char* from, Index stride, Index n) {
+  return stride == sizeof(S) ? load_some<S, N>(from, n) : gather<S, N>(from, stride, n);
+}
+
+// The first n entries of a vector.
+template <class S, int N>
+FMM_INLINE void store_some(char* to, Index n, Vector<S, N> x) {
+  if (n == N) return store(to, x);
+  for (Index i = 0; i < n; ++i) store<S>(to + i * sizeof(S), x[i]);
 }
 
 // The factors of a LineScale, in the order of their use.

@@ -15,14 +15,16 @@ struct TypeInfo {
   const char* name;
   Index size;
   Index parts;  // 2 for a complex type
+  bool floating;
 };
 
 // In the order of `Type`.
 constexpr TypeInfo kTypeInfo[kTypes] = {
-    {"float32", 4, 1}, {"float64", 8, 1},  {"int32", 4, 1},     {"int64", 8, 1},
-    {"float16", 2, 1}, {"bfloat16", 2, 1}, {"complex64", 8, 2}, {"complex128", 16, 2},
-    {"int8", 1, 1},    {"int16", 2, 1},    {"uint8", 1, 1},     {"uint16", 2, 1},
-    {"uint32", 4, 1},  {"uint64", 8, 1},   {"bool", 1, 1},
+    {"float32", 4, 1, true},   {"float64", 8, 1, true},     {"int32", 4, 1, false},
+    {"int64", 8, 1, false},    {"float16", 2, 1, true},     {"bfloat16", 2, 1, true},
+    {"complex64", 8, 2, true}, {"complex128", 16, 2, true}, {"int8", 1, 1, false},
+    {"int16", 2, 1, false},    {"uint8", 1, 1, false},      {"uint16", 2, 1, false},
+    {"uint32", 4, 1, false},   {"uint64", 8, 1, false},     {"bool", 1, 1, false},
 };
 
 constexpr const TypeInfo& info(Type type) { return kTypeInfo[static_cast<int>(type)]; }

@@ -1,35 +1,102 @@
-// The fused product: C = beta·bias + Σ over leaves of w·(Σ u·A)·(Σ v·B).
+// C = beta·bias + Σ over leaves of w·(Σ u·A)·(Σ v·B), and how that work is cut into steps.
 #pragma once
 
+#include <algorithm>
 #include <vector>
 
-#include "../runtime/pool.hpp"
 #include "matrix.hpp"
 #include "schedule.hpp"
 
 namespace fmm {
-
-// The inner dimension is cut into pieces no longer than this. It is the same on every machine and
-// for every thread count, which with a fixed order of additions makes the bits so too.
-constexpr Index kDepth = 512;
-// A step covers about this many rows and columns at most, which keeps the workspace near 64 MiB.
-constexpr Index kSide = 2048;
 
 // The weights of one real product within a leaf. A complex leaf has three or four, a real one one.
 struct Mix {
   Weight a, b, c;
 };
 
+// A step takes at most `rows` × `depth` × `columns` of every leaf of one group.
+//
+// The micro-kernel sums `chain` products in a row, then the chains of a `piece`, then the pieces.
+// Those two and the schedule fix the order of all additions, and so the bits: `depth` is a whole
+// number of pieces.
+struct Blocking {
+  Index rows, depth, columns, piece, chain;
+};
+
 struct Product {
   Matrix a, b;     // m × k and n × k
-  Matrix c, bias;  // m × n; C has unit stride one way, and no bias has null data
+  Matrix c, bias;  // m × n; C has contiguous rows, and no bias has null data
   double beta;
   const Schedule* schedule;
   std::vector<Mix> mixes;
+  Blocking blocking;
+  bool holds;  // whether the groups' sums are kept in the workspace, and C is written only once
+  bool packs;  // whether the leaves are laid out for our kernel, or as plain matrices for another
 };
 
-// C must not overlap itself or an operand, and may overlap the bias only by being it. Callers on
-// several threads take turns. Throws std::bad_alloc before C is touched, or Interrupted.
-void multiply(Product product, const Kernels& kernels, int threads, Interrupt interrupt);
+// Some indices within every block along one dimension.
+struct Extent {
+  Index block, first, count;  // the size of a block; then which of its indices
+
+  // The place in the whole matrix of the i-th of them, in a given block.
+  Index at(Index number, Index i) const { return number * block + first + i; }
+  bool is_first() const { return first == 0; }
+  bool is_last() const { return first + count == block; }
+};
+
+struct Step {
+  Index group, mix;
+  Extent rows, depth, columns;
+};
+
+// The steps of a product, in an order that lets successive ones share the staged B.
+class Steps {
+ public:
+  explicit Steps(const Product& p)
+      : rows_(p.c.rows.count, p.schedule->grid[0], p.blocking.rows),
+        depth_(p.a.columns.count, p.schedule->grid[1], p.blocking.depth),
+        columns_(p.c.columns.count, p.schedule->grid[2], p.blocking.columns),
+        groups_(p.schedule->groups()),
+        mixes_(p.mixes.size()),
+        holds_(p.holds) {}
+
+  Index size() const { return groups_ * mixes_ * rows_.parts * depth_.parts * columns_.parts; }
+
+  Step operator[](Index index) const {
+    const auto next = [&index](Index count) { return std::exchange(index, index / count) % count; };
+    Step step;
+    step.depth = depth_[next(depth_.parts)];
+    if (holds_) step.mix = next(mixes_), step.group = next(groups_);
+    step.rows = rows_[next(rows_.parts)], step.columns = columns_[next(columns_.parts)];
+    if (!holds_) step.mix = next(mixes_), step.group = next(groups_);
+    return step;
+  }
+
+  // Whether a step has the leaves of B that the one before it had.
+  bool keeps_b(Index index) const {
+    if (index == 0) return false;
+    const Step x = (*this)[index - 1], y = (*this)[index];
+    return x.group == y.group && x.mix == y.mix && x.depth.first == y.depth.first &&
+           x.columns.first == y.columns.first;
+  }
+
+ private:
+  struct Cut {
+    Cut(Index count, Index blocks, Index longest)
+        : block(std::max<Index>(1, ceil_div(count, blocks))),  // no depth gives zeros
+          length(longest),
+          parts(ceil_div(block, length)) {}
+
+    Extent operator[](Index part) const {
+      return {block, part * length, std::min(length, block - part * length)};
+    }
+
+    Index block, length, parts;
+  };
+
+  Cut rows_, depth_, columns_;
+  Index groups_, mixes_;
+  bool holds_;
+};
 
 }  // namespace fmm

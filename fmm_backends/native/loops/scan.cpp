@@ -74,7 +74,7 @@ struct Patches {
     const SumLines widen = kernels.sum_lines[static_cast<int>(matrix.type)];
     for (Index line = 0; line < lines; ++line) {
       const Summand source{matrix.at(row + line, column), count, part, {}};
-      widen(scratch + line * kSumStride, count, false, &source, 1, matrix.columns.stride);
+      widen(scratch + line * kSumStride, count, false, &source, 1, matrix.columns.stride, 0);
     }
     return {scratch, ahead, kSumStride, stride, lines, count};
   }
@@ -110,7 +110,7 @@ void fold_tiers(const Patches& patches, const char* sums, double* totals) {
 double peak(const Plane& plane, int threads, Interrupt interrupt) {
   const Patches patches(plane);
   Team team(patches.useful_threads(threads), interrupt);
-  const Workspace scratch(team.size() * kScratchBytes, team);
+  const Workspace scratch(team.size() * kScratchBytes);
   struct alignas(kCacheLine) Peak {
     double value = 0;
   };
@@ -134,7 +134,7 @@ void moments(const Plane& plane, bool clip, double* by_row, double* by_column, i
   const Index totals_bytes =
       round_up(patches.stripes * rows * kMoments * sizeof(double), kCacheLine);
   Team team(patches.useful_threads(threads), interrupt);
-  const Workspace workspace(sums_bytes + totals_bytes + team.size() * kScratchBytes, team);
+  const Workspace workspace(sums_bytes + totals_bytes + team.size() * kScratchBytes);
   char* const sums = workspace.data();
   double* const totals = reinterpret_cast<double*>(sums + sums_bytes);
 

@@ -1,4 +1,8 @@
-// A tree's leaves as lists of (block, coefficient) terms on one grid of blocks.
+// A tree as groups of leaves on one grid of blocks.
+//
+// The tree's top levels are walked: each path through them is a group, with its own sums of large
+// blocks of A and B, and its own large blocks of C. The subtree below is staged: all its leaves'
+// operands are formed at once from those sums, and all their products are gathered at once.
 #pragma once
 
 #include <array>
@@ -8,40 +12,73 @@
 
 namespace fmm {
 
+using Shape = std::array<Index, 3>;  // along m, k and n
+
+// A block on the grid. The blocks of B are named as those of Bᵀ.
+struct Block {
+  Index row, column;
+};
+
 struct Term {
-  std::int32_t row, column;
+  Block block;
   double coefficient;
 };
 
-// Leaf r has terms[start[r]] up to terms[start[r + 1]].
-struct TermLists {
+// List r is items[start[r]] up to items[start[r + 1]].
+template <class Item>
+struct Lists {
+  struct Range {
+    const Item *first, *last;
+    const Item* begin() const { return first; }
+    const Item* end() const { return last; }
+  };
+
+  Index size() const { return start.size() - 1; }
+  Range operator[](Index r) const { return {items.data() + start[r], items.data() + start[r + 1]}; }
+
   std::vector<Index> start;
-  std::vector<Term> terms;
+  std::vector<Item> items;
 };
 
-// One leaf's terms for one matrix, which may be seen transposed.
-struct Terms {
-  const TermLists* lists;
-  Index leaf;
-  bool transposed;
+using Terms = Lists<Term>::Range;
 
-  Index begin() const { return lists->start[leaf]; }
-  Index end() const { return lists->start[leaf + 1]; }
-  Term operator[](Index t) const {
-    const Term& term = lists->terms[t];
-    return transposed ? Term{term.column, term.row, term.coefficient} : term;
-  }
+// One matrix's part in a subtree. Its blocks are offsets from those in a group's terms.
+struct Staging {
+  std::vector<Block> blocks;
+  Lists<Addend> sums;  // for A and B, of blocks for each leaf; for C, of leaves for each block
+};
+
+struct Subtree {
+  // From each leaf's terms. Throws std::invalid_argument if they are malformed.
+  explicit Subtree(const std::array<Lists<Term>, 3>& terms);
+
+  Index leaves() const { return a.sums.size(); }
+
+  Staging a, b, c;
 };
 
 struct Schedule {
-  // Throws std::invalid_argument unless every term is on the grid and every block of C is written.
-  Schedule(std::array<Index, 3> grid, TermLists a, TermLists b, TermLists c);
+  // Throws std::invalid_argument unless every block is on the grid and all of C is written.
+  Schedule(Shape grid, std::array<Lists<Term>, 3> terms, std::vector<Index> subtree_of,
+           std::vector<Subtree> subtrees);
 
-  Index leaves() const { return a.start.size() - 1; }
+  Index groups() const { return subtree_of.size(); }
+  const Subtree& subtree(Index group) const { return subtrees[subtree_of[group]]; }
 
-  std::array<Index, 3> grid;  // blocks along m, k and n
-  TermLists a, b, c;
-  std::vector<bool> is_first;  // for each term of C: whether no earlier one has its block
+  // The first and the last group that add to a block of C.
+  struct Visits {
+    Index first = -1, last = -1;
+  };
+  Index index_in_c(Block block) const { return block.row * grid[2] + block.column; }
+
+  Shape grid;
+  Lists<Term> a, b, c;  // for each group
+  std::vector<Index> subtree_of;
+  std::vector<Subtree> subtrees;
+  std::vector<Visits> visits;
+  Index most_leaves = 0, most_blocks = 0;  // in a subtree, the blocks being those of A or of B
 };
+
+inline Block operator+(Block x, Block y) { return {x.row + y.row, x.column + y.column}; }
 
 }  // namespace fmm

@@ -10,7 +10,6 @@
 #include <utility>
 
 #include "openmp.hpp"
-#include "workspace.hpp"
 
 namespace fmm {
 namespace {
@@ -18,8 +17,7 @@ namespace {
 using namespace std::chrono_literals;
 
 constexpr auto kPollEvery = 50ms;
-constexpr auto kSpin = 300us;    // long enough to bridge the Python between two passes
-constexpr auto kIdleAfter = 1s;  // the workspace is given back within twice this
+constexpr auto kSpin = 300us;  // long enough to bridge the Python between two passes
 
 // Waking a sleeping thread takes longer than most waits last, so yield for a moment first.
 template <class Ready>
@@ -36,6 +34,20 @@ bool spin_until(Ready ready) {
 thread_local bool leading = false;
 
 }  // namespace
+
+bool start_thread(std::function<void()> body) {
+  sigset_t all, before;  // the thread inherits the mask, which leaves signals to the program
+  sigfillset(&all);
+  pthread_sigmask(SIG_SETMASK, &all, &before);
+  bool started = true;
+  try {
+    std::thread(std::move(body)).detach();
+  } catch (const std::exception&) {
+    started = false;
+  }
+  pthread_sigmask(SIG_SETMASK, &before, nullptr);
+  return started;
+}
 
 // It is never destroyed, so that the process can exit while a daemon thread multiplies.
 class Pool {
@@ -60,25 +72,17 @@ class Pool {
 
   void release() {
     const std::lock_guard lock(mutex_);
-    busy_ = false, used_ = true;
+    busy_ = false;
     freed_.notify_one();
-    if (dormant_) posted_.notify_all();
   }
 
   // Starts workers as far as the system allows, and returns the size of the team.
   int grow(int wanted) {
-    if (workers_ + 1 >= wanted) return wanted;
-    sigset_t all, before;  // workers inherit the mask, which leaves signals to the program
-    sigfillset(&all);
-    pthread_sigmask(SIG_SETMASK, &all, &before);
-    try {
-      for (; workers_ + 1 < wanted; ++workers_) {
-        std::thread(&Pool::serve, this, workers_ + 1, jobs_.load()).detach();
-      }
-    } catch (const std::exception&) {
+    while (workers_ + 1 < wanted && start_thread([this, member = workers_ + 1,
+                                                  seen = jobs_.load()] { serve(member, seen); })) {
+      ++workers_;
     }
-    pthread_sigmask(SIG_SETMASK, &before, nullptr);
-    return workers_ + 1;
+    return std::min(wanted, workers_ + 1);
   }
 
   void run(int size, const std::function<void(int)>& work) {
@@ -101,7 +105,6 @@ class Pool {
     for (bool worked = false;;) {
       if (worked) spin_until(posted);
       std::unique_lock lock(mutex_);
-      if (member == 1) watch_workspace(lock, posted);
       posted_.wait(lock, posted);
       seen = jobs_;
       if (!(worked = member < size_)) continue;
@@ -112,24 +115,11 @@ class Pool {
     }
   }
 
-  // Until a job is posted, gives the workspace back whenever the pool has been idle for a while.
-  // A team on borrowed threads uses the pool, but posts nothing.
-  template <class Posted>
-  void watch_workspace(std::unique_lock<std::mutex>& lock, Posted posted) {
-    while (!posted_.wait_for(lock, kIdleAfter, posted)) {
-      if (std::exchange(used_, false)) continue;
-      Workspace::release_idle();
-      dormant_ = true;
-      posted_.wait(lock, [&] { return posted() || used_; });
-      dormant_ = false;
-    }
-  }
-
   static inline std::atomic<Pool*> current_{nullptr};
 
   std::mutex mutex_;
   std::condition_variable freed_, posted_, finished_;
-  bool busy_ = false, used_ = false, dormant_ = false;
+  bool busy_ = false;
   int workers_ = 0, size_ = 0;
   const std::function<void(int)>* work_ = nullptr;
   std::atomic<Index> jobs_{0};

@@ -1,12 +1,12 @@
 // A small pool of sleeping threads, in which the caller works too.
 #pragma once
 
+#include <algorithm>
 #include <atomic>
 #include <chrono>
 #include <condition_variable>
 #include <functional>
 #include <mutex>
-#include <vector>
 
 #include "../kernels/kernels.hpp"
 
@@ -16,6 +16,9 @@ namespace fmm {
 using Interrupt = bool (*)();
 
 struct Interrupted {};
+
+// Starts a detached thread that takes no signals. Returns false if the system has none to give.
+bool start_thread(std::function<void()> body);
 
 // The threads of one job. Making a team waits until the pool is free, so that many callers at
 // once never oversubscribe the cores; a team of one does not use the pool.
@@ -53,39 +56,40 @@ class Team {
   std::condition_variable met_;
 };
 
-// Hands out the numbers below a count. Each member takes from its own stretch, so that it goes
-// through neighbouring pieces of work, and then from the stretches of the others.
-class Tickets {
+// Hands out the numbers below a count in ranges, which shrink towards the end so that the members
+// of a team finish together.
+class Queue {
  public:
-  explicit Tickets(int members) : stretches_(members) {}
+  struct Range {
+    Index first, last;
+  };
 
-  // Every member deals its own stretch; the team must meet before any is taken.
-  void deal(int member, Index count) {
-    const Index members = stretches_.size();
-    Stretch& own = stretches_[member];
-    own.next.store(count * member / members, std::memory_order_relaxed);
-    own.end = count * (member + 1) / members;
-    own.exhausted = 0;
+  // The team must meet both before and after this.
+  void reset() { next_.store(0, std::memory_order_relaxed); }
+
+  // A range that no one else gets, and an empty one when none is left. It crosses no multiple of
+  // `unit`, and is shorter than `fewest` only for that reason.
+  Range take(const Team& team, Index count, Index unit, Index fewest) {
+    Index first = next_.load(std::memory_order_relaxed), last;
+    do {
+      const Index share = team.size() == 1 ? count : (count - first) / (2 * team.size());
+      last = std::min({first + std::max(share, fewest), (first / unit + 1) * unit, count});
+    } while (!next_.compare_exchange_weak(first, last, std::memory_order_relaxed));
+    return {first, last};
   }
 
-  // A number that no one else gets, or -1 when none is left.
-  Index take(int member) {
-    const Index members = stretches_.size();
-    for (Index& passed = stretches_[member].exhausted; passed < members; ++passed) {
-      Stretch& stretch = stretches_[(member + passed) % members];
-      const Index ticket = stretch.next.fetch_add(1, std::memory_order_relaxed);
-      if (ticket < stretch.end) return ticket;
+  // Visits one member's share of the numbers, up to `unit` in a row, unless the job is abandoned.
+  template <class Visit>
+  void for_each(Team& team, int member, Index count, Index unit, Visit visit) {
+    while (team.goes_on(member)) {
+      const Range range = take(team, count, unit, 1);
+      if (range.first == range.last) return;
+      for (Index i = range.first; i < range.last; ++i) visit(i);
     }
-    return -1;
   }
 
  private:
-  struct alignas(kCacheLine) Stretch {
-    std::atomic<Index> next{0};
-    Index end = 0;
-    Index exhausted = 0;  // how many stretches this one's owner has found empty
-  };
-  std::vector<Stretch> stretches_;
+  alignas(kCacheLine) std::atomic<Index> next_{0};
 };
 
 }  // namespace fmm

@@ -1,7 +1,8 @@
-// Scratch memory on huge pages. One block is kept between calls, since fresh pages cost faults.
+// Scratch memory on huge pages. It is kept between calls, since fresh pages are dear, and given
+// back to the system when idle.
 #pragma once
 
-#include "pool.hpp"
+#include "../kernels/kernels.hpp"
 
 namespace fmm {
 
@@ -9,21 +10,21 @@ constexpr Index kHugePage = 2 << 20;
 
 class Workspace {
  public:
-  // Throws std::bad_alloc. The contents are arbitrary. A team of one leaves only a small block
-  // behind, since it takes a worker of the pool to give that back.
-  Workspace(Index bytes, const Team& team);
+  // Throws std::bad_alloc. The contents are arbitrary.
+  explicit Workspace(Index bytes);
   ~Workspace();
   Workspace(const Workspace&) = delete;
   Workspace& operator=(const Workspace&) = delete;
 
   char* data() const;
+  bool is_fresh() const { return is_fresh_; }
 
-  // Gives the kept block back to the system.
-  static void release_idle();
+  // The size of the largest kept mapping: a workspace up to that takes no new memory.
+  static Index kept_bytes();
 
  private:
-  Index largest_kept_;
-  struct Block* block_;
+  struct Mapping* mapping_;
+  bool is_fresh_;
 };
 
 }  // namespace fmm

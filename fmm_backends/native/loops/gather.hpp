@@ -1,0 +1,135 @@
+// Gather: combines the products of a group's leaves, and adds them to the blocks of C.
+#pragma once
+
+#include "layout.hpp"
+#include "prefetch.hpp"
+#include "product.hpp"
+
+namespace fmm {
+
+// A block's first group sets its sums, and its last one adds the bias and rounds to the type of C.
+// In between they lie in C itself, or in `held` if the product holds them.
+class Gather {
+ public:
+  static constexpr Index kShortestLine = 512, kLongestLine = 4096;  // bytes of the working type
+  static constexpr Index kRowBytes = 128 << 10;  // of all leaves; the next row is prefetched to L2
+  static constexpr Index kScratchBytes = 3 * kLongestLine;
+
+  Gather(const Kernels& kernels, const Product& product, const Step& step, const Leaves& held)
+      : kernels_(kernels),
+        product_(product),
+        step_(step),
+        held_(held),
+        staging_(product.schedule->subtree(step.group).c),
+        parts_(info(product.c.type).parts),
+        finishes_(product.bias.data || product.holds || !is_working(product.c.type, kernels)),
+        stretches_(
+            ceil_div(step.columns.count * kernels.size,
+                     std::clamp(round_up(kRowBytes / product.schedule->most_leaves, kShortestLine),
+                                kShortestLine, kLongestLine))),
+        length_(round_up(ceil_div(step.columns.count, stretches_), kPadding)) {}
+
+  // Whether entries of `type`, or their parts, can hold sums.
+  static bool is_working(Type type, const Kernels& kernels) {
+    const bool floating = kernels.peak;
+    return info(type).size == kernels.size * info(type).parts && info(type).floating == floating;
+  }
+
+  Index lines() const { return stretches_ * step_.rows.count; }
+
+  void run(Index line, const Leaves& products, char* scratch) const {
+    const Index row = line % step_.rows.count, first = line / step_.rows.count * length_;
+    const Index count = std::min(length_, step_.columns.count - first);
+    if (count <= 0) return;
+    const Index bytes = round_up(count, kPadding) * kernels_.size;
+    const char* const from = products.at(0, row) + first * kernels_.size;
+    const Lists<Addend>& sums = staging_.sums;
+    for (Index block = 0; block < sums.size(); ++block) {
+      kernels_.combine({sums.items.data(), &sums.start[block], 1, from, bytes, products.leaf_stride,
+                        products.stride},
+                       {scratch, 0, 0});
+      add(staging_.blocks[block], 1, row, first, count, scratch, 1, scratch);
+    }
+  }
+
+  // A group of one leaf has nothing to combine, so its rows can be added while they are in cache.
+  void add_alone(Index row, Index first, Index count, const char* values, char* scratch) const {
+    const Index longest = kLongestLine / kernels_.size;
+    for (Index block = 0; block < staging_.sums.size(); ++block) {
+      for (Index done = 0; done < count; done += longest) {
+        add(staging_.blocks[block], staging_.sums[block].first->weight, row, first + done,
+            std::min(longest, count - done), values + done * kernels_.size, 0, scratch);
+      }
+    }
+  }
+
+  void prefetch_alone(Index row, Index rows, Index first, Index count, Prefetches& list) const {
+    for (const Block& offset : staging_.blocks) {
+      for_each_target(offset, row, first, count, [&](const Target& to) {
+        list.add(to.sums, to.count * parts_ * kernels_.size, rows, to.stride);
+      });
+    }
+  }
+
+ private:
+  struct Target {
+    double coefficient;
+    Index row, column, count;
+    char* sums;
+    Index stride;
+    bool is_first, is_last;
+  };
+
+  template <class Visit>
+  void for_each_target(Block offset, Index line, Index first, Index count, Visit visit) const {
+    const Schedule& schedule = *product_.schedule;
+    const Matrix& c = product_.c;
+    for (const Term& term : schedule.c[step_.group]) {
+      const Block block = term.block + offset;
+      const Index row = step_.rows.at(block.row, line), index = schedule.index_in_c(block);
+      const Index column = step_.columns.at(block.column, first);
+      if (row >= c.rows.count || column >= c.columns.count) continue;
+      visit(Target{term.coefficient, row, column, std::min(count, c.columns.count - column),
+                   product_.holds ? held_.at(index, line) + first * parts_ * kernels_.size
+                                  : c.at(row, column),
+                   product_.holds ? held_.stride : c.rows.stride,
+                   schedule.visits[index].first == step_.group && step_.mix == 0,
+                   schedule.visits[index].last == step_.group &&
+                       step_.mix + 1 == Index(product_.mixes.size())});
+    }
+  }
+
+  void add(Block offset, double factor, Index line, Index first, Index count, const char* values,
+           Index lines_ahead, char* scratch) const {
+    const Matrix &c = product_.c, &bias = product_.bias;
+    const AddLine add_line = parts_ == 1 ? kernels_.add_line : kernels_.add_complex_line;
+    const Weight mix = product_.mixes[step_.mix].c;
+    char* const total = scratch + kLongestLine;
+    for_each_target(offset, line, first, count, [&](const Target& to) {
+      const bool finishes = finishes_ && to.is_last;
+      const double weight = factor * to.coefficient;
+      char* const sums = finishes ? total : to.sums;
+      add_line(sums, to.is_first ? nullptr : to.sums, values, to.count,
+               {weight * mix.real, weight * mix.imag},
+               c.scale(to.row, to.column, kernels_.size, true),
+               address(to.sums) - address(sums) + lines_ahead * to.stride);
+      if (!finishes) return;
+      kernels_.finish_line[static_cast<int>(c.type)](
+          c.at(to.row, to.column), total, to.count,
+          {bias.data ? bias.at(to.row, to.column) : nullptr, bias.columns.stride, product_.beta});
+    });
+  }
+
+  static Index address(const char* x) { return reinterpret_cast<std::intptr_t>(x); }
+
+  const Kernels& kernels_;
+  const Product& product_;
+  Step step_;
+  const Leaves& held_;
+  const Staging& staging_;
+  Index parts_;
+  bool finishes_;
+  Index stretches_, length_;
+};
+
+}  // namespace fmm

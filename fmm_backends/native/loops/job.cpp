@@ -1,0 +1,137 @@
+#include "job.hpp"
+
+#include "gather.hpp"
+#include "multiply.hpp"
+#include "stage.hpp"
+
+namespace fmm {
+namespace {
+
+constexpr Index kWorkPerThread = 1 << 21;  // multiplications in a step that are worth a thread
+constexpr Index kStripsAtOnce = 16, kLinesAtOnce = 64;
+
+// Faults in one member's share of some huge pages, and changes no byte. Members that met a fresh
+// page together, as they do on going down the rows side by side, would each clear all of it.
+void touch_pages(char* data, Index rows, Index stride, int member, int members) {
+  const Index step = std::max<Index>(1, kHugePage / 2 / std::max<Index>(1, std::abs(stride)));
+  volatile char zero = 0;  // or the addition may become a read, which maps no page of its own
+  for (Index row = rows * member / members; row < rows * (member + 1) / members; row += step) {
+    __atomic_fetch_add(data + row * stride, zero, __ATOMIC_RELAXED);
+  }
+}
+
+Leaves operand_leaves(const Product& p, const Matrix& x, Index lanes, Index width, Index size) {
+  const Index depth = p.blocking.depth;
+  if (p.packs) return Leaves::packed(lanes, depth, width, size);
+  return x.is_row_major() ? Leaves::plain(lanes, depth, size) : Leaves::plain(depth, lanes, size);
+}
+
+}  // namespace
+
+Job::Job(Product product, const Kernels& kernels, int threads)
+    : product_(std::move(product)), kernels_(kernels), steps_(product_) {
+  const Schedule& schedule = *product_.schedule;
+  const auto [rows, depth, columns, piece, chain] = product_.blocking;
+  const Index leaves = schedule.most_leaves, size = kernels.size;
+  threads_ = std::clamp<Index>(leaves * rows * depth * columns / kWorkPerThread, 1, threads);
+  a_ = operand_leaves(product_, product_.a, rows, kernels.rows, size);
+  b_ = operand_leaves(product_, product_.b, columns, kernels.lanes, size);
+  products_ = Leaves::plain(round_up(rows, kPadding), columns, size);
+  held_ = Leaves::plain(rows, columns * info(product_.c.type).parts, size);
+  const bool is_direct = product_.packs && leaves == 1 && steps_[0].depth.block <= piece;
+  const Index bytes[] = {leaves * a_.leaf_stride, leaves * b_.leaf_stride,
+                         is_direct ? 0 : leaves * products_.leaf_stride,
+                         product_.holds ? Index(schedule.visits.size()) * held_.leaf_stride : 0};
+  scratch_ = 0;
+  for (int i = 0; i < 4; ++i) offsets_[i] = std::exchange(scratch_, scratch_ + bytes[i]);
+  scratch_bytes_ = std::max(Stage::scratch_bytes(schedule.most_blocks), Multiply::kScratchBytes);
+}
+
+template <class Work>
+void Job::on_team(Interrupt interrupt, Work work) {
+  Team team(threads_, interrupt);
+  const bool begins = !workspace_;
+  if (begins) {
+    char* const data = workspace_.emplace(workspace_bytes()).data();
+    Leaves* const parts[] = {&a_, &b_, &products_, &held_};
+    for (int i = 0; i < 4; ++i) parts[i]->data = data + offsets_[i];
+  }
+  team.run([&](int member) {
+    if (begins && team.size() > 1) {
+      const Matrix& c = product_.c;
+      touch_pages(c.data, c.rows.count, c.rows.stride, member, team.size());
+      if (workspace_->is_fresh()) touch_pages(workspace_->data(), scratch_, 1, member, team.size());
+      if (!team.meet(member)) return;
+    }
+    work(team, member, workspace_->data() + scratch_ + member * scratch_bytes_);
+  });
+}
+
+void Job::stage_share(Index index, Team& team, int member, Queue& queue, char* scratch) const {
+  const Schedule& schedule = *product_.schedule;
+  const Step step = steps_[index];
+  const Subtree& subtree = schedule.subtree(step.group);
+  const Mix& mix = product_.mixes[step.mix];
+  const Stage a(kernels_, product_.a, schedule.a[step.group], subtree.a, mix.a, step.rows,
+                step.depth, a_);
+  const Stage b(kernels_, product_.b, schedule.b[step.group], subtree.b, mix.b, step.columns,
+                step.depth, b_);
+  const Index strips = a.strips() + (steps_.keeps_b(index) ? 0 : b.strips());
+  queue.for_each(team, member, strips, kStripsAtOnce, [&](Index strip) {
+    strip < a.strips() ? a.run(strip, scratch) : b.run(strip - a.strips(), scratch);
+  });
+}
+
+void Job::gather_share(const Step& step, Team& team, int member, Queue& queue,
+                       char* scratch) const {
+  const Gather gather(kernels_, product_, step, held_);
+  queue.for_each(team, member, gather.lines(), kLinesAtOnce,
+                 [&](Index line) { gather.run(line, products_, scratch); });
+}
+
+// The team meets twice in a step: gathering runs on into the next staging, which shares no memory.
+Job::Times Job::run(Interrupt interrupt) {
+  using Clock = std::chrono::steady_clock;
+  Times spent{};
+  Queue staging, multiplying, gathering;
+  on_team(interrupt, [&](Team& team, int member, char* scratch) {
+    auto lap = [&, then = Clock::now()](int phase) mutable {
+      if (member > 0) return;
+      const auto now = Clock::now();
+      spent[phase] += now - std::exchange(then, now);
+    };
+    for (Index index = 0; index < steps_.size(); ++index) {
+      if (member == 0) multiplying.reset();
+      stage_share(index, team, member, staging, scratch);
+      if (!team.meet(member)) return;
+      lap(0);
+      if (member == 0) staging.reset(), gathering.reset();
+      const Step step = steps_[index];
+      const Gather gather(kernels_, product_, step, held_);
+      const bool is_alone = product_.schedule->subtree(step.group).leaves() == 1;
+      Multiply(kernels_, product_, step, a_, b_, products_, is_alone ? &gather : nullptr)
+          .run(team, member, multiplying, scratch);
+      if (!team.meet(member)) return;
+      lap(1);
+      if (!is_alone && step.depth.is_last()) gather_share(step, team, member, gathering, scratch);
+      lap(2);
+    }
+  });
+  return spent;
+}
+
+void Job::stage(Index step, Interrupt interrupt) {
+  Queue queue;
+  on_team(interrupt, [&](Team& team, int member, char* scratch) {
+    stage_share(step, team, member, queue, scratch);
+  });
+}
+
+void Job::gather(Index step, Interrupt interrupt) {
+  Queue queue;
+  on_team(interrupt, [&](Team& team, int member, char* scratch) {
+    gather_share(steps_[step], team, member, queue, scratch);
+  });
+}
+
+}  // namespace fmm

@@ -1,0 +1,156 @@
+// Multiply: runs our micro-kernel over a step's packed leaves.
+#pragma once
+
+#include "../runtime/cpu.hpp"
+#include "../runtime/pool.hpp"
+#include "gather.hpp"
+
+namespace fmm {
+
+// A block of a leaf's B stays in L2 for one piece of the depth, while the panels of A stream past.
+// Threads take runs of rows of tiles, and each makes all the pieces of its own. The micro-kernel
+// prefetches what the next row needs, and towards the end of a block, the next block.
+class Multiply {
+ public:
+  static constexpr Index kWidestBlock = 4096;  // bytes in a row of a block's product
+  static constexpr Index kStripStride = odd_lines(kWidestBlock);
+  static constexpr Index kScratchBytes = Gather::kScratchBytes + 2 * kPadding * kStripStride;
+
+  // With `gather`, the group has one leaf, and finished rows go straight to C.
+  Multiply(const Kernels& kernels, const Product& product, const Step& step, const Leaves& a,
+           const Leaves& b, const Leaves& products, const Gather* gather)
+      : kernels_(kernels),
+        step_(step),
+        blocking_(product.blocking),
+        a_(a),
+        b_(b),
+        products_(products),
+        gather_(gather),
+        leaves_(product.schedule->subtree(step.group).leaves()),
+        tiers_(ceil_div(step.rows.count, kernels.rows)),
+        panels_(ceil_div(step.columns.count, kernels.lanes)),
+        pieces_(ceil_div(step.depth.count, blocking_.piece)) {
+    static const Index cache = level_two_cache();
+    const Index tile_bytes = kernels.vectors * kernels.lanes * kernels.size;
+    const Index tiles =
+        std::clamp<Index>(cache / 2 / (tile_bytes * blocking_.piece), 1, kWidestBlock / tile_bytes);
+    tiles_ = ceil_div(panels_, kernels.vectors), blocks_ = ceil_div(tiles_, tiles);
+  }
+
+  void run(Team& team, int member, Queue& queue, char* scratch) const {
+    const auto take = [&] {
+      return pass(queue.take(team, leaves_ * blocks_ * tiers_, tiers_, kFewestTiers));
+    };
+    Prefetches list;
+    Strip waiting;  // it goes to C after the next one is made, once C has been fetched
+    Index turn = 0;
+    for (Pass now = take(), next; now.top < now.bottom && team.goes_on(member); now = next) {
+      const Index tail = std::min(kTail, now.bottom - now.top);
+      const Index depth = depth_of(now);
+      const bool is_finished = gather_ && now.piece + 1 == pieces_ && step_.depth.is_last();
+      const bool is_whole = is_finished && step_.depth.block <= blocking_.piece;
+      for (Index tier = now.top; tier < now.bottom; ++tier) {
+        const Index left = now.bottom - tier;
+        if (left == tail) {
+          next = now, ++next.piece;
+          if (next.piece == pieces_) next = take();
+        }
+        list.clear();
+        if (waiting.rows)
+          gather_->prefetch_alone(waiting.row, waiting.rows, waiting.first, waiting.count, list);
+        const Pass& then = left > 1 ? now : next;
+        if (then.top < then.bottom) {
+          const Index then_tier = left > 1 ? tier + 1 : then.top;
+          list.add(a_at(then, then_tier), depth_of(then) * kernels_.rows * kernels_.size);
+          if (!is_whole) {
+            list.add(product_at(then, then_tier), then.panels * vector_bytes(), kernels_.rows,
+                     products_.stride);
+          }
+        }
+        if (left <= tail && next.top < next.bottom) {
+          const Index share = round_up(ceil_div(depth_of(next) * vector_bytes(), tail), kRun);
+          list.add(b_at(next) + (tail - left) * share, share, next.panels, b_.stride);
+        }
+        char* const out =
+            is_whole ? scratch + Gather::kScratchBytes + (turn ^= 1) * kPadding * kStripStride
+                     : product_at(now, tier);
+        const Index stride = is_whole ? kStripStride : products_.stride;
+        kernels_.multiply({a_at(now, tier), b_at(now), out, b_.stride, stride, depth, now.panels,
+                           blocking_.chain, now.piece > 0 || !step_.depth.is_first(), list.runs(),
+                           list.count()});
+        flush(waiting, scratch);
+        if (is_finished) {
+          const Index row = tier * kernels_.rows, first = now.panel * kernels_.lanes;
+          waiting = {out,   stride,
+                     row,   std::min(kernels_.rows, step_.rows.count - row),
+                     first, std::min(now.panels * kernels_.lanes, step_.columns.count - first)};
+        }
+      }
+    }
+    flush(waiting, scratch);
+  }
+
+ private:
+  static constexpr Index kFewestTiers = 8;  // rows of tiles that are worth fetching a block for
+  static constexpr Index kTail = 16;        // and those during which the next block is fetched
+
+  // One piece of some rows of tiles, against one block of B.
+  struct Pass {
+    Index leaf = 0, panel = 0, panels = 0, top = 0, bottom = 0, piece = 0;
+  };
+
+  struct Strip {
+    const char* values = nullptr;
+    Index stride = 0, row = 0, rows = 0, first = 0, count = 0;
+  };
+
+  Pass pass(Queue::Range range) const {
+    const Index unit = range.first / tiers_, block = unit % blocks_, top = range.first % tiers_;
+    const auto edge = [&](Index i) {
+      return std::min(panels_, ceil_div(tiles_ * i, blocks_) * kernels_.vectors);
+    };
+    return {unit / blocks_,
+            edge(block),
+            edge(block + 1) - edge(block),
+            top,
+            top + range.last - range.first,
+            0};
+  }
+
+  void flush(Strip& strip, char* scratch) const {
+    for (Index i = 0; i < strip.rows; ++i) {
+      gather_->add_alone(strip.row + i, strip.first, strip.count, strip.values + i * strip.stride,
+                         scratch);
+    }
+    strip.rows = 0;
+  }
+
+  Index vector_bytes() const { return kernels_.lanes * kernels_.size; }
+
+  Index depth_of(const Pass& pass) const {
+    const Index left = step_.depth.count - pass.piece * blocking_.piece;
+    return std::min(blocking_.piece, round_up(left, kRound));  // staging pads it with zeros
+  }
+
+  const char* a_at(const Pass& pass, Index tier) const {
+    return a_.at(pass.leaf, tier) + pass.piece * blocking_.piece * kernels_.rows * kernels_.size;
+  }
+
+  const char* b_at(const Pass& pass) const {
+    return b_.at(pass.leaf, pass.panel) + pass.piece * blocking_.piece * vector_bytes();
+  }
+
+  char* product_at(const Pass& pass, Index tier) const {
+    return products_.at(pass.leaf, tier * kernels_.rows) + pass.panel * vector_bytes();
+  }
+
+  const Kernels& kernels_;
+  Step step_;
+  Blocking blocking_;
+  const Leaves &a_, &b_, &products_;
+  const Gather* gather_;
+  Index leaves_, tiers_, panels_, pieces_;
+  Index tiles_, blocks_;
+};
+
+}  // namespace fmm

@@ -1,0 +1,153 @@
+"""Runs a method on the staged engine."""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from fmm_backends.core import grouping
+from fmm_backends.core.dtypes import DTYPES
+from fmm_backends.core.grouping import Grouping
+from fmm_backends.core.method import Method
+from fmm_backends.core.scaling import Factors
+from fmm_backends.core.schedule import Schedule, Terms, grouped
+from fmm_backends.core.tree import Tree
+from fmm_backends.native import library, resources
+from fmm_backends.native.library import type_name
+from fmm_backends.native.planes import Matrix, vectors
+
+# Called as leaves(a, b, out), it sets out = a @ b on stacks of plain float32 or float64 matrices.
+Leaves = Callable[[Matrix, Matrix, Matrix], object]
+
+_UNCHECKED_BYTES = 8 << 20  # asking the system what is spare costs too much beside so little
+
+
+class ShortOfMemory(MemoryError):
+    """There is no room for the workspace, and C is untouched. `limit` bytes might be had."""
+
+    def __init__(self, limit: float) -> None:
+        super().__init__("there is no room for the workspace")
+        self.limit = max(0, int(limit))
+
+
+def is_writable(c: Matrix) -> bool:
+    """Whether the engine can write `c` in place: contiguous one way, and not overlapping itself."""
+    return c.size == 0 or _has_rows(c) or _has_rows(c.mT)
+
+
+def _has_rows(x: Matrix) -> bool:
+    is_contiguous = x.shape[-1] == 1 or x.strides[-1] == x.itemsize
+    return is_contiguous and (x.shape[-2] == 1 or abs(x.strides[-2]) >= x.shape[-1] * x.itemsize)
+
+
+def multiply(
+    method: Method,
+    a: Matrix,
+    b: Matrix,
+    c: Matrix,
+    threads: int,
+    *,
+    alpha: complex = 1,
+    beta: float = 0,
+    bias: Matrix | None = None,
+    factors: Factors | None = None,
+    conjugate: tuple[bool, bool] = (False, False),
+    working: str | None = None,
+    limit: int = grouping.LEAST_LIMIT,
+    chain: int = grouping.CHAIN,
+    leaves: Leaves | None = None,
+) -> list[int]:
+    """Sets c = alpha·a·b + beta·bias on stacks of equal batch shape, with no check of the data.
+
+    Sums are formed in the `working` type, by default that of `c`, and in at most `limit` bytes.
+    Returns the nanoseconds that our own kernel's products spent staging, multiplying and gathering.
+    """
+    spent = [0] * 3
+    if c.size == 0:
+        return spent
+    result = DTYPES[type_name(c.dtype)]
+    working = working or result.working
+    work = grouping.Work(
+        (c.shape[-2], a.shape[-1], c.shape[-1]),
+        method.products,
+        a.itemsize,
+        DTYPES[working].itemsize,
+        sums_in_c=(result.kind == "complex" or result.name == working)
+        and (bias is None or not np.may_share_memory(bias, c)),
+        packs=leaves is None,
+    )
+    mixes = _mixes(method, alpha, conjugate)
+    pairs = factors and [factors.for_a(), factors.for_b(), (factors.rows, factors.columns)]
+    bias = None if bias is None else np.broadcast_to(bias, c.shape)
+    if transposed := not _has_rows(c):  # the engine writes along rows, so this is Cᵀ = Bᵀ·Aᵀ
+        a, b, c, bias = b.mT, a.mT, c.mT, None if bias is None else bias.mT
+        mixes = [(*mix[2:4], *mix[:2], *mix[4:]) for mix in mixes]
+        pairs = pairs and [pairs[1], pairs[0], pairs[2][::-1]]
+    groups = grouping.choose(method.tree, work, limit, threads, transposed)
+    if groups is None:
+        raise ShortOfMemory(0)
+    _check_room(groups, c.nbytes)
+
+    assert library.extension
+    engine, schedule = library.engine(threads), _schedule(method.tree, groups.walked, transposed)
+    how = (*groups.step, groups.piece, chain), groups.holds, work.packs, mixes
+    types = type_name(a.dtype), working, result.name
+    for i in np.ndindex(c.shape[:-2]):
+        scales = [vectors(pair, i) for pair in pairs] if pairs else [None] * 3
+        arrays = a[i], b[i], c[i], None if bias is None else bias[i]
+        job = library.extension.Multiplication(engine, schedule, *how, types, *arrays, beta, scales)
+        spent = [x + y for x, y in zip(spent, _run(job, leaves, not any(i)), strict=True)]
+        del job  # which frees its workspace for the next
+    return spent
+
+
+def _mixes(method: Method, alpha: complex, conjugate: tuple[bool, bool]) -> list[tuple[float, ...]]:
+    """Each real product's weights on the two parts of A, of B and of C."""
+    a_sign, b_sign = (-1 if flag else 1 for flag in conjugate)
+    weighted = ((u, v, alpha * complex(*w)) for u, v, w in method.complex_rule)
+    return [(u[0], a_sign * u[1], v[0], b_sign * v[1], w.real, w.imag) for u, v, w in weighted]
+
+
+def _check_room(groups: Grouping, result_bytes: int) -> None:
+    """Memory is overcommitted, so a workspace that a cgroup cannot hold gets the process killed.
+
+    The result may be yet to be faulted in, and half of what is left is for the rest of the program.
+    """
+    assert library.extension
+    kept = library.extension.kept_bytes()
+    if groups.workspace > max(kept, _UNCHECKED_BYTES):
+        room = (resources.spare_memory() + kept - result_bytes) / 2
+        if groups.workspace > room:
+            raise ShortOfMemory(room)
+
+
+def _run(job: Any, leaves: Leaves | None, is_first: bool) -> list[int]:
+    try:
+        if leaves is None:
+            return list(job.run())
+        stacks = job.stage(0)
+    except MemoryError:
+        if not is_first:
+            raise
+        raise ShortOfMemory(job.workspace_bytes / 4) from None
+    for step in range(job.steps):
+        leaves(*(job.stage(step) if step else stacks))
+        job.gather(step)
+    return [0] * 3
+
+
+@lru_cache(maxsize=32)
+def _schedule(tree: Tree, walked: int, transposed: bool) -> Any:
+    def sides(schedule: Schedule) -> tuple[Terms, Terms, Terms]:
+        a, b, c = schedule.a, _flipped(schedule.b), schedule.c
+        return (b, a, _flipped(c)) if transposed else (a, b, c)
+
+    assert library.extension
+    top, subtree_of, subtrees = grouped(tree, walked)
+    grid = tree.grid[::-1] if transposed else tree.grid
+    return library.extension.Schedule(grid, sides(top), subtree_of, [*map(sides, subtrees)])
+
+
+def _flipped(terms: Terms) -> Terms:
+    return terms._replace(row=terms.col, col=terms.row)
