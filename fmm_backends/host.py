@@ -1,7 +1,9 @@
 """Runs a plan on NumPy views of any framework's memory, on either engine."""
 
+import cmath
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,15 +12,17 @@ from numpy.typing import NDArray
 from fmm_backends import native
 from fmm_backends.core import cost, guard, portable
 from fmm_backends.core.dtypes import DTYPES
-from fmm_backends.core.guard import Verdict
+from fmm_backends.core.guard import Setting, Verdict
 from fmm_backends.core.method import STAGED, Method
 from fmm_backends.core.plan import Plan
+from fmm_backends.core.summation import CHAIN, LIBRARY
 from fmm_backends.native.product import Leaves
 
 Matrix = NDArray[Any]
 
 GRAM = "a matrix times its own transpose must stay exactly symmetric"
 ODD_ALPHA = "alpha is zero or not finite"
+ROUNDING = "the rounding mode is not to nearest"
 _HALVES = ("float16", "bfloat16")
 
 
@@ -63,29 +67,61 @@ class Product(NamedTuple):
         self.finish(np.matmul(a, b, dtype=np.float32 if a.dtype.name in _HALVES else None))
 
 
-def run(plan: Plan, product: Product) -> Verdict:
-    """Checks the data, and multiplies unless the verdict is against it.
+def run(plan: Plan, product: Product, verdict: Verdict | None = None) -> Verdict:
+    """Checks the data unless it has a verdict, and multiplies unless that is against it.
 
-    Raises `native.ShortOfMemory`, with `out` untouched.
+    Raises `native.ShortOfMemory`, with the operands and the bias untouched.
     """
-    if DTYPES[plan.problem.dtype].kind != "integer" and not plan.methods[0].is_classical:
-        if product.alpha == 0 or not np.isfinite(product.alpha):
-            return Verdict(None, ODD_ALPHA)
-        if _is_gram(product.a, product.b):
-            return Verdict(None, GRAM)
+    if reason := objection(plan, product.alpha):
+        return Verdict(None, reason)
+    is_floating = DTYPES[plan.problem.dtype].kind != "integer"
+    if is_floating and not plan.methods[0].is_classical and _is_gram(product.a, product.b):
+        return Verdict(None, GRAM)
     if plan.engine == "portable":
-        verdict, c = portable.multiply(plan, *product.operands(), abs(product.alpha))
+        verdict, c = portable.multiply(plan, *product.operands(), product.alpha, verdict)
         if c is not None:
             product.finish(c)
         return verdict
-    verdict = Verdict(plan.methods[0], plan.reason)
-    if DTYPES[plan.problem.dtype].kind != "integer" and product.a.size and product.b.size:
-        planes = native.operands(product.a, product.b, plan.problem.threads or 1)
-        with _before_writing():
-            verdict = guard.examine(plan, *planes, abs(product.alpha))
-    if verdict.method is not None:
-        _run_staged(plan, product, verdict.method, verdict)
-    return verdict
+    verdict = verdict or _examine(plan, product)
+    return verdict if verdict.method is None else _run_staged(plan, product, verdict)
+
+
+def objection(plan: Plan, alpha: complex) -> str:
+    """Why the plan cannot run whatever the operands hold, or "" if it can."""
+    if DTYPES[plan.problem.dtype].kind == "integer":
+        return ""
+    if not _rounds_to_nearest():
+        return ROUNDING
+    is_odd = alpha == 0 or not cmath.isfinite(alpha)
+    return ODD_ALPHA if is_odd and not plan.methods[0].is_classical else ""
+
+
+def _rounds_to_nearest(one: float = 1.0, tiny: float = 2.0**-60) -> bool:
+    """Whether this thread does. Directed rounding asks for enclosures, which differences spoil."""
+    return one + tiny == one - tiny
+
+
+def engine_of(plan: Plan, verdict: Verdict) -> str:
+    """The plan's engine, unless the verdict needs chains that only our kernel keeps to."""
+    return (
+        "native" if plan.engine == "blas" and verdict.chain not in (None, LIBRARY) else plan.engine
+    )
+
+
+def _examine(plan: Plan, product: Product) -> Verdict:
+    if DTYPES[plan.problem.dtype].kind == "integer" or not product.a.size or not product.b.size:
+        return Verdict(plan.methods[0], plan.reason)
+    threads = plan.problem.threads or 1
+    setting = Setting(product.alpha, partial(_classical, threads), product.bias is None)
+    with _before_writing():
+        return guard.examine(plan, *native.operands(product.a, product.b, threads), setting)
+
+
+def _classical(threads: int, a: Matrix, b: Matrix) -> Matrix:
+    """A small product for the guard. NumPy's would leave its threads spinning on our cores."""
+    c = np.empty((*a.shape[:-1], b.shape[-1]), a.dtype)
+    native.multiply(Method.classical(DTYPES[c.dtype.name]), a, b, c, threads)
+    return c
 
 
 def run_classical(plan: Plan, product: Product) -> str:
@@ -95,7 +131,7 @@ def run_classical(plan: Plan, product: Product) -> str:
     if plan.engine not in STAGED or dtype.kind == "complex":
         product.by_numpy()
         return "portable"
-    _run_staged(plan, product, Method.classical(dtype), Verdict(None, ""))
+    _run_staged(plan, product, Verdict(Method.classical(dtype), ""))
     return plan.engine
 
 
@@ -116,8 +152,10 @@ def _before_writing() -> Iterator[None]:
         raise native.ShortOfMemory(0) from None
 
 
-def _run_staged(plan: Plan, product: Product, method: Method, verdict: Verdict) -> None:
-    a, b, out = product.a, product.b, product.out
+def _run_staged(plan: Plan, product: Product, verdict: Verdict) -> Verdict:
+    """Returns the verdict, which a look at the result may have changed."""
+    a, b, out, method = product.a, product.b, product.out, verdict.method
+    assert method is not None
     threads, dtype = plan.problem.threads or 1, DTYPES[plan.problem.dtype]
     limit, working = cost.workspace_limit(plan.problem, plan.policy), dtype.working
     with _before_writing():
@@ -145,13 +183,20 @@ def _run_staged(plan: Plan, product: Product, method: Method, verdict: Verdict) 
         conjugate=product.conjugate,
         working=working,
         limit=limit,
-        chain=plan.chain,
-        leaves=product.leaves if plan.engine == "blas" else None,
+        chain=verdict.chain or CHAIN,
+        leaves=product.leaves if engine_of(plan, verdict) == "blas" else None,
     )
+    if verdict.least is not None:
+        with _before_writing():  # there is no bias, and `out` is none of the operands
+            verdict = guard.confirm(plan, verdict, c, alpha)
+            repairs = list(_repairs(plan, product, verdict))
+        if verdict.method is None:
+            return verdict
     if c is not out:
         product.finish(c)
     for where, values in repairs:
         out[where] = values
+    return verdict
 
 
 def _repairs(plan: Plan, product: Product, verdict: Verdict) -> Iterator[tuple[Any, Matrix]]:

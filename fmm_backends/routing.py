@@ -10,8 +10,8 @@ from array_api_compat import array_namespace
 
 from fmm_backends import host, native
 from fmm_backends.core import portable
-from fmm_backends.core.dtypes import Array
-from fmm_backends.core.guard import NOT_FINITE, Verdict
+from fmm_backends.core.dtypes import DTYPES, Array
+from fmm_backends.core.guard import NOT_FINITE, OVERFLOW, Verdict
 from fmm_backends.core.plan import NO_ROOM, Plan, Problem, make_plan
 from fmm_backends.core.policy import Policy, planned_scaling
 from fmm_backends.core.report import Comparison, Route
@@ -61,10 +61,10 @@ def _refuse_if_strict(problem: Problem, scope: Scope, reason: str) -> None:
 
 def _route(problem: Problem, engine: str, verdict: Verdict) -> Route:
     levels = verdict.method.tree.levels if verdict.method else 0
-    shape = problem.m, problem.k, problem.n
-    return Route(
-        shape, problem.dtype, engine, levels, verdict.scaling, verdict.reason, problem.batch
-    )
+    is_fast = verdict.method is not None and not verdict.method.is_classical
+    proved = verdict.proved or not is_fast or DTYPES[problem.dtype].kind == "integer"
+    how = engine, levels, verdict.scaling, verdict.reason
+    return Route(problem.shape, problem.dtype, *how, problem.batch, proved)
 
 
 def fold_batch(a: Matrix, b: Matrix, out: Matrix) -> tuple[Matrix, Matrix, Matrix]:
@@ -93,13 +93,15 @@ def run_on_host(
     leaves: Leaves = np.matmul,
     stock: Callable[[], Matrix] | None = None,
     required: bool = False,
+    cleared: Verdict | None = None,
 ) -> bool:
     """Sets out = alpha·a·b + beta·bias and records the route, or records why not.
 
     The arrays are stacks of equal batch shape and of the plan's dtype; `bias` broadcasts to `out`.
-    False means that `out` is untouched and the framework must multiply; if that is not possible,
+    False means that no input has changed and the framework must multiply; if that is not possible,
     `required` has a classical product run here. `stock` gives the framework's result to `verify`,
-    and `leaves` is its product for the leaves of a plan whose engine is "blas".
+    and `leaves` is its product for the leaves of a plan whose engine is "blas". `cleared` is a
+    verdict that the guard has already given.
     """
     problem = plan.problem
     product = Product(a, b, out, alpha, beta, bias if beta else None, conjugate, leaves)
@@ -108,7 +110,7 @@ def run_on_host(
         if plan.policy.verify:
             expected, stock_seconds = _timed(stock or (lambda: _by_numpy(product)))
         began = time.perf_counter()
-        engine, verdict = _run_in_memory(plan, scope, product, required)
+        engine, verdict = _run_in_memory(plan, scope, product, required, cleared)
         if engine == "framework":
             decline(problem, scope, verdict.reason)
             return False
@@ -121,12 +123,12 @@ def run_on_host(
 
 
 def _run_in_memory(
-    plan: Plan, scope: Scope, product: Product, required: bool
+    plan: Plan, scope: Scope, product: Product, required: bool, cleared: Verdict | None
 ) -> tuple[str, Verdict]:
     """`_run`, planned again with ever less workspace for as long as memory is short."""
     while plan.engine != "framework":
         try:
-            return _run(plan, scope, product, required)
+            return _run(plan, scope, product, required, cleared)
         except native.ShortOfMemory as short:
             limit = min(short.limit, plan.workspace // 2) >> 20 << 20
             plan = plan_for(plan.problem, replace(plan.policy, max_workspace=limit))
@@ -139,13 +141,15 @@ def _run_in_memory(
     return "portable", Verdict(None, NO_ROOM)
 
 
-def _run(plan: Plan, scope: Scope, product: Product, required: bool) -> tuple[str, Verdict]:
+def _run(
+    plan: Plan, scope: Scope, product: Product, required: bool, cleared: Verdict | None
+) -> tuple[str, Verdict]:
     """The engine that multiplied, or "framework" if none did, and the verdict on the data."""
-    verdict = host.run(plan, product)
+    verdict = host.run(plan, product, cleared)
     if verdict.method is not None:
-        return plan.engine, verdict
+        return host.engine_of(plan, verdict), verdict
     # Only the framework raises its own floating-point flags and warnings.
-    pays = plan.classical_pays and verdict.reason != NOT_FINITE
+    pays = plan.classical_pays and verdict.reason not in (NOT_FINITE, OVERFLOW, host.ROUNDING)
     if not required and (not pays or (verdict.reason == host.GRAM and product.out.itemsize > 2)):
         return "framework", verdict
     _refuse_if_strict(plan.problem, scope, verdict.reason)
@@ -153,11 +157,19 @@ def _run(plan: Plan, scope: Scope, product: Product, required: bool) -> tuple[st
 
 
 def run_portable(
-    plan: Plan, scope: Scope, a: Array, b: Array, *, cond: portable.Cond | None = None
+    plan: Plan,
+    scope: Scope,
+    a: Array,
+    b: Array,
+    *,
+    alpha: complex = 1,
+    addend: Callable[[Any], Array] | None = None,
+    cond: portable.Cond | None = None,
 ) -> Array | None:
-    """The product of any array API arrays, or None, after recording why it is declined.
+    """alpha·a·b + addend for any array API arrays, or None, after recording why it is declined.
 
-    Arrays that have no values yet need `cond`, and are never declined.
+    `addend` is given the dtype to make itself in, so that the result is rounded only once. Arrays
+    that have no values yet need `cond` instead, and are never declined.
     """
     xp, comparison = array_namespace(a, b), None
     batch = np.broadcast_shapes(a.shape[:-2], b.shape[:-2])
@@ -166,18 +178,26 @@ def run_portable(
         if cond is not None:
             c = portable.narrowed(portable.multiply_traced(plan, a, b, cond), a.dtype)
             scaling = planned_scaling(plan.policy)
-            verdict = Verdict(plan.methods[0], f"{plan.reason}; {TRACED}", None, scaling)
+            reason, proved = f"{plan.reason}; {TRACED}", plan.policy.accuracy == "proved"
+            verdict = Verdict(plan.methods[0], reason, None, scaling, proved=proved)
         else:
-            (verdict, c), seconds = _timed(lambda: portable.multiply(plan, a, b))
+            (verdict, c), seconds = _timed(lambda: _portably(plan, a, b, alpha))
             if c is None:
                 decline(plan.problem, scope, verdict.reason)
                 return None
-            c = portable.narrowed(c, a.dtype)
             if plan.policy.verify:
                 expected, stock_seconds = _timed(lambda: a @ b)
-                comparison = Comparison(_difference(c, expected), seconds, stock_seconds)
+                difference = _difference(portable.narrowed(c, a.dtype), expected)
+                comparison = Comparison(difference, seconds, stock_seconds)
+            c = c if alpha == 1 else alpha * c
+            c = portable.narrowed(c + addend(c.dtype) if addend else c, a.dtype)
     scope.record(_route(plan.problem, "portable", verdict), comparison)
     return c
+
+
+def _portably(plan: Plan, a: Array, b: Array, alpha: complex) -> tuple[Verdict, Array | None]:
+    reason = host.objection(plan, alpha)
+    return (Verdict(None, reason), None) if reason else portable.multiply(plan, a, b, alpha)
 
 
 def _timed(function: Callable[[], Any]) -> tuple[Any, float]:

@@ -61,14 +61,21 @@ def staged_error_factor(tree: Tree, k: int, leaf_roundings: int) -> float:
     # add to. Staging sums the blocks of the walked levels and then those sums; gathering sums the
     # leaves of a group and then the groups. No order of adding n numbers rounds one of them more
     # than n − 1 times, so the term is rounded at most α − 1, β − 1 and N − 1 times there.
+    inner = _ceil(whole(_INNER, k), tree.grid[1])
+    roundings = staging_roundings(tree) + leaf_roundings + most_additions(tree) - 1
+    return float(roundings * inner * tree.growth)
+
+
+def staging_roundings(tree: Tree, parts: int = 1) -> float:
+    """How often a term is rounded in a leaf's two sums of blocks, and by its coefficients.
+
+    A block counts once for each of the `parts` of a complex number that are added.
+    """
     # Coefficients that are powers of two multiply exactly. Any other costs, in each of u, v and w,
     # two roundings to apply and at most two per level to form.
-    inner = _ceil(whole(_INNER, k), tree.grid[1])
-    roundings = sum(_widest(tree, 0)) - 2 + leaf_roundings + most_additions(tree) - 1
     rules = {node.rule for node in tree.nodes() if node.rule is not None}
-    if not all(_is_power_of_two(x) for rule in rules for x in rule.coefficients):
-        roundings += 6 * (1 + tree.levels)
-    return float(roundings * inner * tree.growth)
+    is_exact = all(_is_power_of_two(x) for rule in rules for x in rule.coefficients)
+    return parts * sum(_widest(tree, 0)) - 2 + (0 if is_exact else 6 * (1 + tree.levels))
 
 
 def growth(tree: Tree) -> float:

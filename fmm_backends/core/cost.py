@@ -16,6 +16,7 @@ from fmm_backends.core.method import Method
 from fmm_backends.core.policy import Policy
 from fmm_backends.core.rule import Rule
 from fmm_backends.core.schedule import size
+from fmm_backends.core.summation import CHAIN
 from fmm_backends.core.tree import Tree
 
 _MOST_LEVELS = 5
@@ -205,7 +206,7 @@ class Timing:
             seconds = self._library(2 * m * k * n, rate, traffic * self._width) + call
             return leaves * seconds * _BLAS_MARGIN
         rows, lanes = self._machine.tile[0], self._machine.tile[1] // DTYPES[working].itemsize
-        steps = k + _TILE_STEPS * -(-k // grouping.CHAIN)
+        steps = k + _TILE_STEPS * -(-k // CHAIN)
         flops = 2 * -(-m // rows) * rows * steps * -(-n // lanes) * lanes
         return leaves * flops / self._rates[f"kernel.{working}"] / self._threads
 
@@ -213,7 +214,8 @@ class Timing:
         """The call, and the data checks. Well-scaled operands are read once."""
         m, k, n = self._problem.shape
         seconds = 1 / self._rates["call"]
-        if not method.is_classical or self._dtype.kind == "integer":
+        is_scanned = self._dtype.kind == "integer" or self._problem.framework == "numpy"
+        if not method.is_classical or is_scanned:
             seconds += self._moving((m + n) * k * self._dtype.itemsize, "scan")
         if not method.is_classical and self._policy.accuracy != "fast":
             seconds += 1 / self._rates["checks"]
@@ -240,7 +242,7 @@ class Timing:
             return
         # The guard of `accurate` would often refuse the less stable rules.
         is_exact = self._dtype.kind == "integer"
-        stacks = _stacks(is_exact, is_exact or self._policy.accuracy in ("fast", "balanced"))
+        stacks = _stacks(is_exact, is_exact or not self._policy.is_entrywise)
         # Each is priced in full only when its floor comes to the top of the heap.
         methods = [Method(tree, products) for _, tree, _ in stacks]
         heap = [(self._at_least(x) * stacks[i][2], i, False) for i, x in enumerate(methods)]

@@ -14,12 +14,11 @@ from numpy.typing import NDArray
 
 from fmm_backends.core.brent import Shape
 from fmm_backends.core.schedule import grouped_size, size
+from fmm_backends.core.summation import piece
 from fmm_backends.core.tree import Tree
 
 LEAST_LIMIT = 128 << 20
-CHAIN = 256  # products that our kernel accumulates in a row; rounding error grows with it
 
-_PIECE = 512  # the most depth that it takes at once: a block of B this deep stays in L2
 _LEAN_FROM = 8192**3
 _MOST_STAGED = 110  # leaves; with more, the strips that fit in L2 are too short to read well
 
@@ -75,17 +74,6 @@ def default_limit(shape: Shape, itemsize: int) -> int:
     m, k, n = shape
     total = (m * k + k * n + m * n) * itemsize
     return max(LEAST_LIMIT, total // 2 if m * k * n >= _LEAN_FROM else total)
-
-
-def piece(depth: int) -> int:
-    """The length of the nearly equal pieces into which a leaf's depth is cut."""
-    return _padded(_ceil(max(depth, 1), _ceil(max(depth, 1), _PIECE)))
-
-
-def roundings(depth: int, chain: int) -> int:
-    """How often our kernel may round a term: in its chain, among chains and among pieces."""
-    length = piece(depth)
-    return min(depth, chain) + _ceil(min(depth, length), chain) + _ceil(depth, length) - 2
 
 
 @lru_cache(maxsize=1024)
@@ -181,10 +169,6 @@ def _scratch(tree: Tree, walked: int) -> int:
 
 def _mapped(workspace: int) -> int:
     return _ceil(workspace, _HUGE_PAGE) * _HUGE_PAGE
-
-
-def _padded(length: int) -> int:
-    return _ceil(length, _PADDING) * _PADDING
 
 
 def _ceil(a: int, b: int) -> int:

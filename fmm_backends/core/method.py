@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
-from fmm_backends.core import bounds, grouping
+from fmm_backends.core import bounds, summation
 from fmm_backends.core.dtypes import DTYPES, DType
 from fmm_backends.core.tree import Tree
 
@@ -67,9 +67,21 @@ class Method:
         return (2 * a, 2 * b) if self.products == 3 else (a, b)
 
     @cached_property
-    def other_roundings(self) -> float:
-        """About how often a term is rounded outside its leaf's dot product."""
-        return sum(self.operand_growth) + bounds.most_additions(self.tree) * len(self._weights(0))
+    def staging_roundings(self) -> float:
+        """The most that a term suffers before its leaf's dot product."""
+        return bounds.staging_roundings(self.tree, 2 if self.products == 3 else 1)
+
+    @cached_property
+    def gathering_roundings(self) -> int:
+        """And the most after it, those of alpha included."""
+        return bounds.most_additions(self.tree) * self.products + 1
+
+    @cached_property
+    def additions_by_level(self) -> float:
+        """About how many sums a leaf enters on its way to C, if each node adds its own children."""
+        levels = max(1, self.tree.levels)
+        children: float = bounds.most_additions(self.tree) ** (1 / levels)
+        return levels * (children - 1) + self.products - 1
 
     def error_factor(self, k: int, dtype: DType, engine: str, chain: int = 1) -> float:
         """F in max|Ĉ − C| ≤ F·u·max|A|·max|B| on an engine, whose `chain` counts if it is ours.
@@ -81,7 +93,7 @@ class Method:
         factor = bounds.portable_error_factor(self.tree, k)
         if engine in STAGED:
             depth = -(-k // self.tree.grid[1])
-            roundings = grouping.roundings(depth, chain) if engine == "native" else depth
+            roundings = summation.roundings(depth, chain) if engine == "native" else depth
             factor = max(factor, bounds.staged_error_factor(self.tree, k, roundings))
         if dtype.kind == "complex":
             # Each part of C grows by its own weights. Operand sums and sums into C are longer

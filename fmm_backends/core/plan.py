@@ -3,13 +3,14 @@
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
-from fmm_backends.core import cost, grouping
+from fmm_backends.core import cost
 from fmm_backends.core.catalogue import rules
 from fmm_backends.core.cost import Problem
 from fmm_backends.core.dtypes import DTYPES
 from fmm_backends.core.machine import Machine
 from fmm_backends.core.method import STAGED, Method
 from fmm_backends.core.policy import Policy
+from fmm_backends.core.summation import CHAIN, LIBRARY
 from fmm_backends.core.tree import Tree
 
 __all__ = ["Plan", "Problem", "make_plan"]
@@ -18,7 +19,6 @@ NO_ENGINE = "the compiled engine is not installed"
 NO_ROOM = "there is too little memory for the workspace"
 _AS_FAST = "the framework is predicted to be as fast"
 _FRACTIONS = "the tree has fractions, which are not exact on integers"
-_BLAS_CHAIN = 512  # the guard's guess at the longest run that a library's product accumulates
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Plan:
     engine: str
     reason: str
     methods: tuple[Method, ...] = (Method(Tree.leaf()),)  # the first, then ever shallower ones
-    chain: int = _BLAS_CHAIN
+    chain: int = LIBRARY
     classical_pays: bool = False  # whether our own classical product beats the framework's
     speedup: float | None = None
     workspace: int = 0
@@ -50,6 +50,12 @@ class Plan:
     @property
     def levels(self) -> int:
         return self.tree.levels
+
+    @property
+    def is_forced(self) -> bool:
+        """Whether the policy asks for this tree or engine, whatever it costs."""
+        policy = self.policy
+        return policy.levels is not None or policy.tree is not None or policy.engine != "auto"
 
     @property
     def error_factor(self) -> float:
@@ -88,14 +94,18 @@ def make_plan(problem: Problem, policy: Policy, machine: Machine) -> Plan:
 
 
 def _engines(problem: Problem, policy: Policy) -> list[str]:
-    """A forced tree gets our kernel unless the policy says otherwise, which fixes its bits."""
+    """Unless the policy says otherwise, a forced tree gets our kernel, which fixes its bits.
+
+    So does `proved`, which must know the order of the additions.
+    """
     if policy.engine == "portable":
         return ["portable"]
     if DTYPES[problem.dtype].kind == "integer":  # no BLAS wraps around
         return ["native"]
     if policy.engine != "auto":
         return [policy.engine]
-    return ["native"] if _forced_method(problem, policy) else [*STAGED]
+    needs_ours = _forced_method(problem, policy) or policy.accuracy == "proved"
+    return ["native"] if needs_ours else [*STAGED]
 
 
 def _left_alone(problem: Problem, policy: Policy, reason: str) -> Plan:
@@ -105,7 +115,7 @@ def _left_alone(problem: Problem, policy: Policy, reason: str) -> Plan:
 
 def _plan_on(timing: cost.Timing, problem: Problem, policy: Policy) -> Plan:
     engine, dtype = timing.engine, DTYPES[problem.dtype]
-    chain = grouping.CHAIN if engine == "native" else _BLAS_CHAIN
+    chain = CHAIN if engine == "native" else LIBRARY
 
     def is_stable(method: Method) -> bool:
         if policy.max_growth is None or method.is_classical or dtype.kind == "integer":

@@ -8,7 +8,7 @@ from functools import lru_cache
 from fmm_backends.core.arguments import number, require_choice, whole
 from fmm_backends.core.tree import Tree
 
-PRESETS = ("accurate", "balanced", "fast")
+PRESETS = ("accurate", "balanced", "fast", "proved")
 ENGINES = ("auto", "native", "blas", "portable")
 MAX_LEAVES = 1_000_000
 MAX_LEVELS = int(math.log(MAX_LEAVES, 7))  # a forced depth is Strassen's, with 7^L leaves
@@ -58,7 +58,7 @@ class Policy:
     """How to trade accuracy for speed.
 
     Attributes:
-        accuracy: the error promise: "accurate", "balanced" or "fast".
+        accuracy: the error promise: "proved", "accurate", "balanced" or "fast".
         levels: force this many levels of Strassen's rule. The preset's data checks still run.
         tree: force this tree, likewise.
         scaling: "auto", "none", a named scaling or a `Scaling`.
@@ -113,6 +113,11 @@ class Policy:
             raise ValueError(
                 f"levels={self.levels} contradicts a tree of {tree.levels} levels; give only one"
             )
+
+    @property
+    def is_entrywise(self) -> bool:
+        """Whether each entry is promised the bound that a classical product has."""
+        return self.accuracy in ("proved", "accurate")
 
     @property
     def named_scaling(self) -> Scaling | None:

@@ -4,37 +4,44 @@ It is the reference for the native engine and the path for other devices. On a C
 additions are separate passes over memory, which cost more than the saved products.
 """
 
-from collections.abc import Callable, Sequence
+import operator
+from collections.abc import Callable, Iterable, Sequence
 from fractions import Fraction
+from functools import partial, reduce
 from typing import Any
 
 from array_api_compat import array_namespace, device
 
-from fmm_backends.core import guard
+from fmm_backends.core import guard, summation
 from fmm_backends.core.dtypes import DTYPES, Array
-from fmm_backends.core.guard import Verdict
+from fmm_backends.core.guard import Setting, Verdict
 from fmm_backends.core.method import Method
-from fmm_backends.core.moments import ArrayPlane, take
 from fmm_backends.core.plan import Plan
-from fmm_backends.core.scaling import Factors
+from fmm_backends.core.planes import ArrayPlane, padded, take
 from fmm_backends.core.tree import Tree
 
 Cond = Callable[[Array, Callable[[], Array], Callable[[], Array]], Array]
 Planes = tuple[Array, ...]  # the real part, and the imaginary part if there is one
 
 
-def multiply(plan: Plan, a: Array, b: Array, gain: float = 1.0) -> tuple[Verdict, Array | None]:
-    """Checks the data, and multiplies unless the verdict is against it.
+def multiply(
+    plan: Plan, a: Array, b: Array, alpha: complex = 1, verdict: Verdict | None = None
+) -> tuple[Verdict, Array | None]:
+    """Checks the data unless it has a verdict, and multiplies unless that is against it.
 
-    The result is in working precision; `narrowed` rounds it.
+    The result is in working precision, and is yet to be multiplied by `alpha`.
     """
     x, y = working_planes(plan, a), working_planes(plan, b)
-    verdict = Verdict(plan.methods[0], plan.reason)
-    if _is_checked(plan, a, b):
-        verdict = guard.examine(plan, *operands(x, y), gain)
+    if verdict is None and _is_checked(plan, a, b):
+        verdict = guard.examine(plan, *operands(x, y), Setting(alpha, operator.matmul, True))
+    verdict = verdict or Verdict(plan.methods[0], plan.reason)
     if verdict.method is None:
         return verdict, None
-    c = _scaled_product(verdict.method, x, y, verdict.factors)
+    c = _scaled_product(verdict, x, y)
+    if verdict.least is not None:
+        verdict = guard.confirm(plan, verdict, c[0], 1)
+        if verdict.method is None:
+            return verdict, None
     classical = Method.classical(DTYPES[plan.problem.dtype])
     if verdict.rows:
         exact = _product(classical, tuple(take(p, verdict.rows, -2) for p in x), y)
@@ -50,10 +57,10 @@ def multiply_traced(plan: Plan, a: Array, b: Array, cond: Cond) -> Array:
     x, y = working_planes(plan, a), working_planes(plan, b)
     if not _is_checked(plan, a, b):
         return _joined(_product(plan.methods[0], x, y), a.dtype)
-    safe, factors = guard.examine_traced(plan, *operands(x, y))
+    safe, verdict = guard.examine_traced(plan, *operands(x, y))
     return cond(
         safe,
-        lambda: _joined(_scaled_product(plan.methods[0], x, y, factors), a.dtype),
+        lambda: _joined(_scaled_product(verdict, x, y), a.dtype),
         lambda: a @ b if len(x) == 2 else x[0] @ y[0],
     )
 
@@ -89,36 +96,63 @@ def _joined(c: Planes, dtype: Any) -> Array:
     return xp.astype(c[0], dtype) + xp.astype(c[1], dtype) * 1j
 
 
-def _scaled_product(method: Method, a: Planes, b: Planes, factors: Factors | None) -> Planes:
+def _scaled_product(verdict: Verdict, a: Planes, b: Planes) -> Planes:
+    method, factors, chain = verdict.method, verdict.factors, verdict.chain
+    assert method is not None
     if factors is None:
-        return _product(method, a, b)
+        return _product(method, a, b, chain)
     (rows, a_inner), (columns, b_inner) = factors.for_a(), factors.for_b()
     a = tuple(p * rows[..., None] * a_inner[..., None, :] for p in a)
     b = tuple(p * columns[..., None, :] * b_inner[..., None] for p in b)
     unscaling = factors.rows[..., None] * factors.columns[..., None, :]
-    return tuple(p * unscaling + 0.0 for p in _product(method, a, b))  # + 0.0 turns −0 into 0
+    return tuple(
+        p * unscaling + 0.0 for p in _product(method, a, b, chain)
+    )  # + 0.0 turns −0 into 0
 
 
-def _product(method: Method, a: Planes, b: Planes) -> Planes:
+def _product(method: Method, a: Planes, b: Planes, chain: int | None = None) -> Planes:
+    real = recurse if chain is None else partial(_in_chains, chain)
     if len(a) == 1:
-        return (recurse(method.tree, a[0], b[0]),)
+        return (real(method.tree, a[0], b[0]),)
     products = [
-        recurse(method.tree, _combined(u, a), _combined(v, b)) for u, v, _ in method.complex_rule
+        real(method.tree, _combined(u, a), _combined(v, b)) for u, v, _ in method.complex_rule
     ]
     weights = zip(*(w for _, _, w in method.complex_rule), strict=True)
     return tuple(_combined(w, products) for w in weights)
 
 
-def recurse(tree: Tree, a: Array, b: Array) -> Array:
+def _in_chains(chain: int, tree: Tree, a: Array, b: Array) -> Array:
+    """`recurse` with the blocks and the order of additions that the guard has judged."""
+    m, k, n = tree.grid
+    x, y = padded(padded(a, m, -2), k, -1), padded(padded(b, k, -2), n, -1)
+    depth = x.shape[-1] // k
+
+    def total(terms: Iterable[Array]) -> Array:
+        return reduce(operator.add, terms)
+
+    def leaf(s: Array, t: Array) -> Array:
+        def block(at: int) -> Array:
+            pieces = summation.chains(depth, chain)
+            spans = ([slice(at + run.start, at + run.stop) for run in runs] for runs in pieces)
+            return total(total(s[..., i] @ t[..., i, :] for i in piece) for piece in spans)
+
+        return total(map(block, range(0, s.shape[-1], depth)))
+
+    return recurse(tree, x, y, leaf)[..., : a.shape[-2], : b.shape[-1]]
+
+
+def recurse(
+    tree: Tree, a: Array, b: Array, leaf: Callable[[Array, Array], Array] = operator.matmul
+) -> Array:
     """The product of real matrices, or stacks of them, by `tree`, with no check of the data."""
     rule = tree.rule
     if rule is None or 0 in (*a.shape, *b.shape):
-        return a @ b
+        return leaf(a, b)
     xp, (m0, k0, n0) = array_namespace(a, b), rule.shape
     a_blocks, b_blocks = _blocks(a, m0, k0), _blocks(b, k0, n0)
     columns = zip(zip(*rule.u, strict=True), zip(*rule.v, strict=True), strict=True)
     products = [
-        recurse(child, _combined(u, a_blocks), _combined(v, b_blocks))
+        recurse(child, _combined(u, a_blocks), _combined(v, b_blocks), leaf)
         for child, (u, v) in zip(tree.children, columns, strict=True)
     ]
     c_blocks = [_combined(w, products) for w in rule.w]
@@ -128,12 +162,7 @@ def recurse(tree: Tree, a: Array, b: Array) -> Array:
 
 def _blocks(x: Array, rows: int, columns: int) -> list[Array]:
     """The blocks in row-major order, after padding with zeros to a multiple of the grid."""
-    xp = array_namespace(x)
-    for axis, parts in ((-2, rows), (-1, columns)):
-        shape = list(x.shape)
-        shape[axis] = -shape[axis] % parts
-        if shape[axis]:
-            x = xp.concat([x, xp.zeros(tuple(shape), dtype=x.dtype, device=device(x))], axis=axis)
+    x = padded(padded(x, rows, -2), columns, -1)
     height, width = x.shape[-2] // rows, x.shape[-1] // columns
     return [
         x[..., i * height : (i + 1) * height, j * width : (j + 1) * width]

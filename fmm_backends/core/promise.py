@@ -14,7 +14,7 @@ def error_bound(plan: Plan, a: Array, b: Array) -> Array:
     """The bound for stacks of equal batch shape, in the working precision's real dtype."""
     xp, dtype, k = array_namespace(a, b), DTYPES[plan.problem.dtype], plan.problem.k
     working = getattr(xp, dtype.working)
-    if plan.policy.accuracy == "accurate" or 0 in (*a.shape, *b.shape):
+    if plan.policy.is_entrywise or 0 in (*a.shape, *b.shape):
         return (xp.astype(xp.abs(a), working) @ xp.astype(xp.abs(b), working)) * (
             k * dtype.roundoff
         )

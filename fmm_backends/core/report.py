@@ -22,6 +22,7 @@ class Route(NamedTuple):
     scaling: str
     reason: str
     batch: int = 1
+    proved: bool = True
 
     @property
     def flops(self) -> int:
@@ -47,6 +48,8 @@ class Record:
         batch: the number of such products in one call.
         engine: "native" for our kernel, "blas" for the staged engine with the framework's,
             "portable", or "framework" for a product that was left alone.
+        proved: whether a theorem gives these products the classical entrywise bound, as it does
+            a classical product.
         difference: under `verify`, the largest max|ours − stock| / max|stock| of any call.
         seconds, stock_seconds: under `verify`, our time and the framework's, over all calls.
     """
@@ -63,6 +66,7 @@ class Record:
     difference: float | None = None
     seconds: float | None = None
     stock_seconds: float | None = None
+    proved: bool = False
 
 
 class Report:
@@ -84,7 +88,8 @@ class Report:
 
     def _record(self, route: Route, tallies: dict[int, Tally]) -> Record:
         calls = sum(count for (count,) in tallies.values())
-        record = Record(*route, calls, sum(flops * count for flops, (count,) in tallies.items()))
+        flops = sum(each * count for each, (count,) in tallies.items())
+        record = Record(**route._asdict(), calls=calls, flops=flops)
         comparison = self._comparisons.get(route)
         return replace(record, **comparison._asdict()) if comparison else record
 

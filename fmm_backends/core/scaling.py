@@ -13,7 +13,7 @@ import numpy as np
 from array_api_compat import array_namespace, device
 
 from fmm_backends.core.dtypes import Array
-from fmm_backends.core.moments import Moments, Plane, moments_of
+from fmm_backends.core.planes import Moments, Plane, Scale, moments_of
 from fmm_backends.core.policy import Scaling
 
 Norm = Callable[[Moments], Array]
@@ -99,14 +99,12 @@ def two_norm(moments: Moments) -> Array:
 class Side:
     """A′ or B′, as an operand and its factors. Its moments are read when first needed."""
 
-    def __init__(
-        self, planes: Sequence[Plane], outer: Array | None = None, inner: Array | None = None
-    ) -> None:
-        self.planes, self.outer, self.inner = planes, outer, inner
+    def __init__(self, planes: Sequence[Plane], scale: Scale = None) -> None:
+        self.planes, self.scale = planes, scale
 
     @cached_property
     def _moments(self) -> tuple[Moments, Moments]:
-        return moments_of(self.planes, self.outer, self.inner)
+        return moments_of(self.planes, self.scale)
 
     @cached_property
     def lines(self) -> Moments:
@@ -139,7 +137,7 @@ class Scaled:
 
     def under(self, factors: Factors, name: str) -> "Scaled":
         """The same operands under other factors."""
-        a, b = Side(self.a.planes, *factors.for_a()), Side(self.b.planes, *factors.for_b())
+        a, b = Side(self.a.planes, factors.for_a()), Side(self.b.planes, factors.for_b())
         return Scaled(a, b, factors, name, self._shared)
 
     def outside_step(self, norm: Norm) -> tuple[Array, Array]:

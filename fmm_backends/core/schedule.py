@@ -124,6 +124,19 @@ def grouped(tree: Tree, walked: int) -> Groups:
     return Groups(Schedule(tree.grid, *terms), subtree_of, [_spaced(*key) for key in subtrees])
 
 
+def flipped(terms: Terms) -> Terms:
+    """The same terms of the transposed matrix."""
+    return terms._replace(row=terms.col, col=terms.row)
+
+
+def weights_in_c(schedule: Schedule) -> NDArray[np.float64]:
+    """|w| for each block of C and each leaf."""
+    (start, row, col, coef), (m, _, n) = schedule.c, schedule.grid
+    weights = np.zeros((m * n, len(start) - 1))
+    weights[row * n + col, np.repeat(np.arange(len(start) - 1), np.diff(start))] = np.abs(coef)
+    return weights
+
+
 def _spaced(tree: Tree, splits: Sequence[int]) -> Schedule:
     """The schedule with its blocks `splits` apart, which leaves room for the other pieces."""
     grid, *sides = flatten(tree)

@@ -1,10 +1,11 @@
-"""A generator of awkward operands: a kind of entries, bent by a few distortions.
+"""A generator of awkward operands: a kind of entries, bent by distortions, plus other parts.
 
 Matrices are made as lines × inner, so that one recipe serves A and the transpose of B. Both
 operands of a pair draw on one `shared` stream, which lets their lines point the same way.
 """
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -45,6 +46,27 @@ def _smooth(own: Generator, shared: Generator, shape: Shape) -> Matrix:
     return np.asarray(1 / (own.uniform(0.01, 2) + i + k))
 
 
+def _kronecker(own: Generator, shared: Generator, shape: Shape) -> Matrix:
+    """Every block is a multiple of the same one, or every block of entries is."""
+    parts = int(shared.choice([2, 4, 8, 16]))
+    kind = KINDS[str(shared.choice(["gaussian", "uniform", "low rank", "constant lines"]))]
+    small = kind(own, shared, (-(-shape[0] // parts), -(-shape[1] // parts)))
+    factors = own.choice([-1, 1, own.uniform(0.5, 1)], (parts, parts))
+    pair = (factors, small) if shared.random() < 0.7 else (small, factors)
+    return np.kron(*pair)[: shape[0], : shape[1]]
+
+
+def _geometric(own: Generator, shared: Generator, shape: Shape) -> Matrix:
+    """Lines that rise or fall at one rate. If one operand's do each, all terms are equal."""
+    rate = shared.uniform(0, 3) * own.choice([-1, 1])
+    return np.asarray(own.uniform(1, 2, (shape[0], 1)) * np.exp(rate * _coordinates(shape)[1]))
+
+
+def _quantised(own: Generator, shared: Generator, shape: Shape) -> Matrix:
+    steps = np.round(own.uniform(0.5, 6) * own.standard_normal(shape) + shared.choice([0, 5]))
+    return np.asarray(steps * own.uniform(1, 2, (shape[0], 1)))
+
+
 KINDS: dict[str, Callable[[Generator, Generator, Shape], Matrix]] = {
     "gaussian": lambda own, _, shape: own.standard_normal(shape),
     "uniform": lambda own, _, shape: own.random(shape),
@@ -59,6 +81,9 @@ KINDS: dict[str, Callable[[Generator, Generator, Shape], Matrix]] = {
     "low rank": _low_rank,
     "waves": _waves,
     "smooth": _smooth,
+    "Kronecker": _kronecker,
+    "geometric": _geometric,
+    "quantised": _quantised,
 }
 
 # A distortion gives each entry's factor. `small` runs from 1, for no effect, towards 0.
@@ -106,49 +131,107 @@ DISTORTIONS: dict[str, Distortion] = {
     "checkered": _faded(_checkered),
     "corner": _faded(lambda own, shared, i, k: (i < own.random()) & (k < own.random())),
     "shared spike": _faded(lambda own, shared, i, k: k != k[shared.integers(len(k) // 8)]),
+    "faded indices": _faded(
+        lambda own, shared, i, k: np.arange(len(k)) % shared.integers(2, 9) > 0
+    ),
     "spiked half": _faded(lambda own, shared, i, k: (i < 0.5) & (k != k[shared.integers(len(k))])),
 }
 
 
+def _diagonal(own: Generator, shared: Generator, shape: Shape) -> Matrix:
+    where = np.arange(shape[0])[:, None] * shape[1] // shape[0]
+    return np.asarray(np.arange(shape[1]) == where, float)
+
+
+def _spikes(own: Generator, shared: Generator, shape: Shape) -> Matrix:
+    """A few inner indices, evenly spaced or not, at which many lines are large."""
+    count, k = int(shared.choice([1, 2, 4, 8, 16])), shape[1]
+    even = shared.integers(4) + np.arange(count) * (k // count)
+    x, where = (
+        np.zeros(shape),
+        even % k if shared.random() < 0.7 else shared.integers(k, size=count),
+    )
+    x[:, where] = own.uniform(0.5, 1, (shape[0], count))
+    return np.asarray(x * (own.random((shape[0], 1)) < shared.choice([0.03, 0.5, 1])))
+
+
+# What may be added to an operand, at any weight.
+PARTS: dict[str, Callable[[Generator, Generator, Shape], Matrix]] = {
+    "diagonal": _diagonal,
+    "spikes": _spikes,
+    "sparse": lambda own, _, shape: own.random(shape) * (own.random(shape) < own.uniform(0, 0.03)),
+    "constant": lambda own, _, shape: np.ones(shape),
+    "noise": KINDS["gaussian"],
+    "low rank": _low_rank,
+}
+
+
+class Knobs(NamedTuple):
+    """A family's parameters, each from 0 to 1.
+
+    Attributes:
+        strength: at 0 nothing is distorted; at 1, small entries are below roundoff.
+        first, second: the weights of the added parts, from far below the entries to far above.
+        size: a factor of up to two on the entries, which moves their sums among the binades.
+    """
+
+    strength: float = 0.0
+    first: float = 0.0
+    second: float = 0.0
+    size: float = 0.0
+
+
 class Family(NamedTuple):
-    """A recipe for a pair of operands, drawn from `seed`, with one knob left: its strength."""
+    """A recipe for a pair of operands, drawn from `seed`."""
 
     seed: int
 
-    def operands(
-        self, m: int, k: int, n: int, strength: float, dtype: str
-    ) -> tuple[Matrix, Matrix]:
-        """A and B. At strength 0 nothing is distorted; at 1, small entries are below roundoff."""
-        small = (float(np.finfo(dtype).eps) / 16) ** strength
-        a, b = (self._lines(side, (lines, k), small) for side, lines in enumerate((m, n)))
-        return a.astype(dtype), b.T.astype(dtype)
+    def operands(self, shape: tuple[int, int, int], knobs: Knobs, dtype: str) -> list[Matrix]:
+        """A and B."""
+        (m, k, n), small = shape, (float(np.finfo(dtype).eps) / 16) ** knobs.strength
+        sides = []
+        for side, lines in enumerate((m, n)):
+            x, parts = self._pieces(side, (lines, k))
+            for bend in self._recipe(side).bends:
+                x = x * DISTORTIONS[bend](*self._streams(side, 2), (lines, k), small)
+            x = x * (1 + knobs.size)
+            for part, knob in zip(parts, (knobs.first, knobs.second), strict=False):
+                x = x + part * 10 ** (9 * knob - 4)
+            sides.append(x.astype(dtype))
+        return [sides[0], sides[1].T]
 
-    def _recipe(self, side: int) -> tuple[str, str | None, list[str]]:
-        """A kind, perhaps another kind for a few lines, and the distortions."""
-        alike = np.random.default_rng(self.seed).random() < 0.5
+    def _streams(self, side: int, use: int) -> tuple[Generator, Generator]:
+        return np.random.default_rng([self.seed, side, use]), np.random.default_rng([self.seed, 3])
+
+    def _recipe(self, side: int) -> "_Recipe":
+        alike = np.random.default_rng(self.seed).random() < 0.6
         rng = np.random.default_rng([self.seed, 0 if alike else side, 1])
         kind, foreign = map(str, rng.choice(list(KINDS), 2))
-        bends = map(str, rng.choice(list(DISTORTIONS), rng.choice([0, 1, 1, 1, 2])))
-        return kind, foreign if rng.random() < 0.3 else None, list(bends)
+        bends = [*map(str, rng.choice(list(DISTORTIONS), rng.choice([0, 0, 1, 1, 2])))]
+        parts = [*map(str, rng.choice(list(PARTS), rng.choice([0, 1, 1, 2]), replace=False))]
+        return _Recipe(kind, foreign if rng.random() < 0.2 else "", bends, parts)
 
-    def _lines(self, side: int, shape: Shape, small: float) -> Matrix:
-        kind, foreign, bends = self._recipe(side)
-        own = np.random.default_rng([self.seed, side, 2])
-
-        def shared() -> Generator:
-            return np.random.default_rng([self.seed, 3])
-
-        x = KINDS[kind](own, shared(), shape)
-        if foreign:  # at the same place in every block, where a rule adds them to the first line
+    @lru_cache(maxsize=2)  # noqa: B019, as a family is only a number
+    def _pieces(self, side: int, shape: Shape) -> tuple[Matrix, list[Matrix]]:
+        """What does not depend on the knobs: the entries of the kind, and the parts."""
+        recipe = self._recipe(side)
+        x = KINDS[recipe.kind](*self._streams(side, 4), shape)
+        if recipe.foreign:  # at the same place in every block, where a rule adds them together
             step = shape[0] // 8
-            x[step::step] = KINDS[foreign](own, shared(), shape)[step::step]
-        for bend in bends:
-            x = x * DISTORTIONS[bend](own, shared(), shape, small)
-        return x
+            x[step::step] = KINDS[recipe.foreign](*self._streams(side, 5), shape)[step::step]
+        sign = np.random.default_rng([self.seed, 6]).choice([-1, 1])
+        return x, [sign * PARTS[name](*self._streams(side, 7), shape) for name in recipe.parts]
 
     def __str__(self) -> str:
-        recipes = (self._recipe(side) for side in (0, 1))
-        return " × ".join(
-            ", ".join([kind, *([f"some {foreign}"] if foreign else []), *bends])
-            for kind, foreign, bends in recipes
-        )
+        return " × ".join(f"({self._recipe(side)})" for side in (0, 1))
+
+
+class _Recipe(NamedTuple):
+    kind: str
+    foreign: str  # another kind, for a few lines
+    bends: list[str]
+    parts: list[str]
+
+    def __str__(self) -> str:
+        entries = [self.kind, *[f"some {self.foreign}"] * bool(self.foreign), *self.bends]
+        return " + ".join([", ".join(entries), *self.parts])

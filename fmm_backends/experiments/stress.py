@@ -1,19 +1,25 @@
 """Searches families of operands for the worst ratio of error to the `accurate` promise.
 
-python -m fmm_backends.experiments.stress [--families N] [--first SEED] [--engine E]
+python -m fmm_backends.experiments.stress [--families N] [--first SEED] [--engine E] [--policy P]
 """
 
 import argparse
-from collections.abc import Iterator
+import itertools
+import math
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 import fmm_backends as fmm
 from fmm_backends.experiments import reference
-from fmm_backends.experiments.families import Family, Matrix
+from fmm_backends.experiments.families import Family, Knobs, Matrix
 
-_BISECTIONS = 7
+_MOVES, _BISECTIONS = 8, 3
+_ROUNDS = [(1, 1), (0.15, 2), (0.03, 8)]  # the share of the families, and the attempts on each
+_LARGEST, _SMALL = 1 << 21, 1 << 18  # entries in an operand
+_ENGINES = ["native", "blas", "portable"]
+_DEPTHS = [64, 128, 256, 384, 512, 768, 1024, 1024, 2048, 3000, 4096, 8192, 32768]
 
 
 class Finding(NamedTuple):
@@ -21,10 +27,11 @@ class Finding(NamedTuple):
 
     ratio: float
     family: Family
-    strength: float
+    knobs: Knobs
     shape: tuple[int, int, int]
     dtype: str
     levels: int
+    engine: str
 
 
 def error_over_promise(a: Matrix, b: Matrix, c: Matrix) -> float:
@@ -36,24 +43,74 @@ def error_over_promise(a: Matrix, b: Matrix, c: Matrix) -> float:
         return float(np.max(np.where(error == 0, 0, error / promise)))
 
 
-def probe(family: Family, engine: str = "native") -> Iterator[Finding]:
-    """Bisects the strength towards the guard's threshold, where the worst ratio is to be found."""
-    rng = np.random.default_rng([family.seed, 4])
-    m, n = map(int, rng.choice([64, 72, 128, 192], 2))
-    k = int(rng.choice([64, 128, 256, 512, 768, 1024, 2048, 4096]))
-    levels, dtype = int(rng.choice([1, 1, 2, 2, 3])), "float64" if rng.random() < 0.1 else "float32"
-    policy = fmm.Policy("accurate", levels=levels, engine=engine)
-    low, high, strength = 0.0, 1.0, 0.0
-    for _ in range(1 + _BISECTIONS):
-        a, b = family.operands(m, k, n, strength, dtype)
+def probe(
+    family: Family,
+    engine: str = "native",
+    preset: str = "accurate",
+    attempt: int = 0,
+    largest: int = _LARGEST,
+) -> Iterator[Finding]:
+    """Climbs towards the worst ratio, at a depth and a shape of up to `largest` entries a side.
+
+    Each `attempt` draws those afresh.
+
+    A move that the guard turns away is bisected, since the worst lies just inside acceptance.
+    """
+    rng = np.random.default_rng([family.seed, 4, attempt])
+    k = int(rng.choice([k for k in _DEPTHS if 64 * k <= largest]))
+    m, n = map(int, rng.choice([x for x in (64, 72, 128, 192, 512) if x * k <= largest], 2))
+    if rng.random() < 0.3 and attempt:
+        m = n = k = min(k, 1024, math.isqrt(largest))
+    levels = int(rng.choice([1, 1, 2, 2, 3, 4]))
+    dtype = "float64" if rng.random() < 0.1 and max(m, n) * k < 1 << 18 else "float32"
+    policy = fmm.Policy(preset, levels=levels, engine=engine)
+
+    def run(point: Matrix) -> Finding | None:
+        knobs = Knobs(*point.tolist())
+        a, b = family.operands((m, k, n), knobs, dtype)
         with fmm.enable(policy) as report:
             c = fmm.matmul(a, b)
         (record,) = report.products
-        if record.levels:
-            ratio = error_over_promise(a, b, c)
-            yield Finding(ratio, family, strength, (m, k, n), dtype, record.levels)
-        low, high = (strength, high) if record.levels == levels else (low, strength or 0.125)
-        strength = (low + high) / 2
+        if not record.levels:
+            return None
+        ratio = error_over_promise(a, b, c)
+        return Finding(ratio, family, knobs, (m, k, n), dtype, record.levels, record.engine)
+
+    starts = [np.zeros(len(Knobs._fields)), *rng.random((2, len(Knobs._fields))) * [0.1, 1, 1, 1]]
+    best = next(filter(None, map(run, starts)), None)
+    for move in range(_MOVES if best else 0):
+        assert best
+        near = np.array(best.knobs)
+        step = rng.normal(0, 0.1, len(near))
+        if move < len(near):  # first each knob by itself, far
+            step = (1 - near) * (np.arange(len(near)) == move) * rng.uniform(0.5, 1)
+        far = point = np.clip(near + step, 0, 1)
+        for _ in range(1 + _BISECTIONS * (1 + (move < len(near)))):
+            if found := run(point):
+                yield found
+                best = max(best, found)
+            if found and found.levels >= best.levels and point is far:
+                break
+            near, far = (point, far) if found and found.levels >= best.levels else (near, point)
+            point = (near + far) / 2
+
+
+def search(
+    seeds: range, engines: Sequence[str], preset: str, largest: int = _LARGEST
+) -> Iterator[list[Finding]]:
+    """Probes each family once at a small size, and then the worst of them again and again."""
+    worst = dict.fromkeys(seeds, 0.0)
+    attempts = itertools.count()
+    for share, repeats in _ROUNDS:
+        chosen = sorted(worst, key=lambda seed: -worst[seed])[: math.ceil(share * len(seeds))]
+        for attempt, seed in itertools.product(itertools.islice(attempts, repeats), chosen):
+            engine, size = (
+                engines[(seed + attempt) % len(engines)],
+                largest if attempt else min(largest, _SMALL),
+            )
+            found = list(probe(Family(seed), engine, preset, attempt, size))
+            worst[seed] = max([worst[seed], *(x.ratio for x in found)])
+            yield found
 
 
 def main() -> None:
@@ -62,15 +119,17 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=(__doc__ or "").splitlines()[0])
     parser.add_argument("--families", type=int, default=2000)
     parser.add_argument("--first", type=int, default=0, help="the first family's seed")
-    parser.add_argument("--engine", choices=["native", "portable"], default="native")
+    parser.add_argument("--engine", nargs="+", choices=_ENGINES, default=_ENGINES, help="by turns")
+    parser.add_argument("--policy", choices=["accurate", "proved"], default="accurate")
     args = parser.parse_args()
-    seeds = track(range(args.first, args.first + args.families), "Searching", transient=True)
-    findings = [list(probe(Family(seed), args.engine)) for seed in seeds]
+    probes = search(range(args.first, args.first + args.families), args.engine, args.policy)
+    total = sum(math.ceil(share * args.families) * repeats for share, repeats in _ROUNDS)
+    findings = list(track(probes, "Searching", total, transient=True))
     worst = sorted((max(found) for found in findings if found), reverse=True)
-    print(f"{sum(map(len, findings))} fast products, of {len(worst)} families; the worst:")
-    for ratio, family, strength, shape, dtype, levels in worst[:15]:
-        case = f"seed {family.seed}, strength {strength:.3f}, {shape} {dtype}, {levels} levels"
-        print(f"{ratio:6.3f}  {case}: {family}")
+    print(f"{sum(map(len, findings))} fast products, in {len(worst)} probes; the worst:")
+    for ratio, family, knobs, shape, dtype, levels, engine in worst[:15]:
+        case = f"seed {family.seed}, {shape} {dtype}, {levels} levels, {engine}"
+        print(f"{ratio:6.3f}  {case}: {family} at {np.round(knobs, 3)}")
 
 
 if __name__ == "__main__":

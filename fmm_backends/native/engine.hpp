@@ -7,7 +7,8 @@
 #include <exception>
 
 #include "buffers.hpp"
-#include "loops/scan.hpp"
+#include "loops/layout.hpp"
+#include "loops/segments.hpp"
 #include "runtime/cpu.hpp"
 
 namespace fmm {
@@ -21,6 +22,10 @@ inline bool python_interrupts() {
   const bool raised = PyErr_CheckSignals() != 0;
   PyGILState_Release(state);
   return raised;
+}
+
+inline bool all_below(const std::vector<Index>& indices, Index end) {
+  return std::all_of(indices.begin(), indices.end(), [&](Index i) { return 0 <= i && i < end; });
 }
 
 struct Engine {
@@ -74,28 +79,84 @@ struct Engine {
     return {buffers.matrix("x", x, source), imaginary ? Weight{0, 1} : Weight{1, 0}, &table};
   }
 
-  double peak(nb::handle x, const std::string& type, bool imaginary,
-              const std::string& working) const {
+  double peak(nb::handle x, const std::string& type, bool imaginary, const std::string& working,
+              bool fractions) const {
     Buffers buffers;
     const Plane read = plane(buffers, x, type, imaginary, working);
     double most = 0;
-    without_gil([&](Interrupt interrupt) { most = fmm::peak(read, threads, interrupt); });
+    without_gil(
+        [&](Interrupt interrupt) { most = fmm::peak(read, fractions, threads, interrupt); });
     return most;
   }
 
   void moments(nb::handle x, const std::string& type, bool imaginary, const std::string& working,
-               nb::handle factors, bool clip, nb::handle by_row, nb::handle by_column) const {
+               nb::handle factors, nb::handle by_row, nb::handle by_column) const {
     Buffers buffers;
     Plane read = plane(buffers, x, type, imaginary, working);
     buffers.scale(read.matrix, factors, read.kernels->size);
     const auto totals = [&](const char* name, nb::handle object, const Axis& axis) {
       return reinterpret_cast<double*>(
-          buffers.vector(name, object, 4 * axis.count, sizeof(double), true));
+          buffers.vector(name, object, kMoments * axis.count, sizeof(double), true));
     };
     double* const rows = totals("by_row", by_row, read.matrix.rows);
     double* const columns = totals("by_column", by_column, read.matrix.columns);
     without_gil(
-        [&](Interrupt interrupt) { fmm::moments(read, clip, rows, columns, threads, interrupt); });
+        [&](Interrupt interrupt) { fmm::moments(read, rows, columns, threads, interrupt); });
+  }
+
+  void measure(nb::handle x, const std::string& type, bool imaginary, const std::string& working,
+               nb::handle factors, const Segmented& cut, bool clip, nb::handle sizes,
+               nb::handle energies) const {
+    Buffers buffers;
+    Plane read = plane(buffers, x, type, imaginary, working);
+    buffers.scale(read.matrix, factors, read.kernels->size);
+    const Matrix totals[] = {buffers.matrix("sizes", sizes, type_named(working), true),
+                             buffers.matrix("energies", energies, type_named(working), true)};
+    for (const Matrix& each : totals) {
+      require(each.rows.count == cut.leaves.size() * cut.segments() &&
+                  each.columns.count >= round_up(cut.lanes, kPadding) &&
+                  each.rows.stride == totals[0].rows.stride,
+              "sizes and energies", "be alike, with a row for each segment of each leaf");
+    }
+    without_gil([&](Interrupt interrupt) {
+      fmm::measure(read, cut, clip, totals[0], totals[1], threads, interrupt);
+    });
+  }
+
+  std::array<double, 2> repeats(nb::handle x, const std::string& type, bool imaginary,
+                                const std::string& working, nb::handle factors,
+                                const std::vector<Index>& depths, double tiny, double gap) const {
+    Buffers buffers;
+    Plane read = plane(buffers, x, type, imaginary, working);
+    buffers.scale(read.matrix, factors, read.kernels->size);
+    require(depths.size() <= kSampled && all_below(depths, read.matrix.columns.count), "depths",
+            "be at most 16 inner indices");
+    return fmm::repeats(read, depths, tiny, gap);
+  }
+
+  // Fills a row of `out` for each leaf, whose segments are successive rows of `energies`.
+  void norms(nb::handle energies, const std::string& working, double unit,
+             const std::vector<Index>& starts, const std::vector<Index>& stops,
+             const std::vector<double>& counts, const std::vector<double>& weights,
+             nb::handle out) const {
+    Buffers buffers;
+    const auto [x, part, kernels] = plane(buffers, energies, working, false, working);
+    const Index spans = counts.size(), segments = weights.size();
+    require(segments > 0 && x.rows.count % segments == 0 && is_writable(x), "energies",
+            "have a contiguous row for each segment of each leaf");
+    require(starts.size() == counts.size() && stops.size() == counts.size() &&
+                all_below(starts, segments + 1) && all_below(stops, segments + 1),
+            "spans", "lie within the segments");
+    const Index leaves = x.rows.count / segments;
+    double* const found =
+        reinterpret_cast<double*>(buffers.vector("out", out, 3 * leaves, sizeof(double), true));
+    struct alignas(kCacheLine) Line {};
+    std::vector<Line> sums(segments + 1);
+    for (Index leaf = 0; leaf < leaves; ++leaf) {
+      kernels->norms(x.at(leaf * segments, 0), x.rows.stride, x.columns.count, unit,
+                     {starts.data(), stops.data(), counts.data(), weights.data(), spans, segments},
+                     reinterpret_cast<char*>(sums.data()), found + 3 * leaf);
+    }
   }
 };
 

@@ -54,12 +54,28 @@ NB_MODULE(_fmm_engine, m) {
         new (self) Schedule(grid, term_lists(groups), std::move(subtree_of), std::move(below));
       });
 
+  nb::class_<Segmented>(m, "Segmented")
+      .def("__init__", [](Segmented* self, const Columns& terms, Index lanes, Index depth,
+                          Index length) {
+        Lists<Term> leaves = term_lists(terms);
+        check_terms(leaves, leaves.size());
+        require(0 < std::min(lanes, depth) && std::max(lanes, depth) < Index{1} << 40,
+                "lanes and depth", "be from 1 to 2^40");
+        require(length >= kPadding && kLongestSegment % length == 0, "length", "be 16, 32 or 64");
+        new (self) Segmented{std::move(leaves), lanes, depth, length};
+      });
+
   const auto arg = [](const char* name) { return nb::arg(name); };
   nb::class_<Engine>(m, "Engine")
       .def(nb::init<const std::string&, int, bool>())
       .def("peak", &Engine::peak)
       .def("moments", &Engine::moments, arg("x"), arg("type"), arg("imaginary"), arg("working"),
-           arg("factors").none(), arg("clip"), arg("by_row"), arg("by_column"));
+           arg("factors").none(), arg("by_row"), arg("by_column"))
+      .def("measure", &Engine::measure, arg("x"), arg("type"), arg("imaginary"), arg("working"),
+           arg("factors").none(), arg("cut"), arg("clip"), arg("sizes"), arg("energies"))
+      .def("repeats", &Engine::repeats, arg("x"), arg("type"), arg("imaginary"), arg("working"),
+           arg("factors").none(), arg("depths"), arg("tiny"), arg("gap"))
+      .def("norms", &Engine::norms);
 
   nb::class_<Multiplication>(m, "Multiplication")
       .def(nb::init<const Engine&, const Schedule&, std::array<Index, 5>, bool, bool,

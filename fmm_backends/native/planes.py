@@ -1,6 +1,8 @@
 """The engine's passes over an operand, for the data checks."""
 
 from collections.abc import Sequence
+from functools import lru_cache
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -8,7 +10,10 @@ from numpy.typing import NDArray
 
 from fmm_backends.core.dtypes import DTYPES
 from fmm_backends.core.method import Method
-from fmm_backends.core.moments import Moments
+from fmm_backends.core.planes import Cut, Leaves, Moments, Scale, Totals
+from fmm_backends.core.schedule import Terms
+from fmm_backends.core.summation import Roundings
+from fmm_backends.native import library
 from fmm_backends.native.library import engine, type_name
 
 Matrix = NDArray[Any]
@@ -20,44 +25,85 @@ def vectors(stacks: Sequence[Matrix], index: tuple[int, ...]) -> list[Matrix]:
 
 
 class NativePlane:
-    """A `core.moments.Plane` whose passes run in the engine."""
+    """A `core.planes.Plane` whose passes run in the engine."""
 
     def __init__(self, array: Matrix, imaginary: bool, working: str, threads: int) -> None:
         self._array, self._imaginary, self._working = array, imaginary, working
-        self._engine = engine(threads)
+        self._engine, self._batch = engine(threads), [*product(*map(range, array.shape[:-2]))]
         self._how = (type_name(array.dtype), imaginary, working)
 
     @property
     def shape(self) -> tuple[int, ...]:
         return self._array.shape
 
-    def peak(self) -> Matrix:
+    def _peak(self, fractions: bool) -> Matrix:
         x = self._array
-        peaks = [self._engine.peak(x[i], *self._how) for i in np.ndindex(x.shape[:-2])]
+        peaks = [self._engine.peak(x[i], *self._how, fractions) for i in self._batch]
         return np.asarray(np.max(peaks, initial=0.0), dtype=self._working)
 
-    def moments(
-        self, outer: Matrix | None, inner: Matrix | None, clip: bool, span: slice
-    ) -> tuple[Moments, Moments]:
-        x = self._array[..., span]
-        batch = x.shape[:-2]
-        by_line, by_inner = (np.empty((*batch, 4, count)) for count in x.shape[-2:])
-        for i in np.ndindex(batch):
-            scale = (
-                None if outer is None or inner is None else vectors((outer, inner[..., span]), i)
-            )
-            self._engine.moments(
-                x[i], *self._how, scale, clip, by_line[i].ravel(), by_inner[i].ravel()
-            )
+    def peak(self) -> Matrix:
+        return self._peak(fractions=False)
+
+    def is_whole(self) -> Matrix:
+        return np.asarray(self._peak(fractions=True) == 0)
+
+    def moments(self, scale: Scale) -> tuple[Moments, Moments]:
+        x, batch = self._array, self.shape[:-2]
+        by_line, by_inner = (np.empty((*batch, 3, count)) for count in x.shape[-2:])
+        for i in self._batch:
+            out = by_line[i].ravel(), by_inner[i].ravel()
+            self._engine.moments(x[i], *self._how, scale and vectors(scale, i), *out)
         return self._unpacked(by_line), self._unpacked(by_inner)
 
     def _unpacked(self, totals: Matrix) -> Moments:
         totals = totals.astype(self._working, copy=False)
-        return Moments(*(totals[..., i, :] for i in range(4)))
+        return Moments(*(totals[..., i, :] for i in range(3)))
 
-    def take(self, lines: Matrix) -> Matrix:
-        x = self._array[..., lines, :]
+    def totals(
+        self, scale: Scale, cut: Cut, clip: bool = False, leaves: Leaves | None = None
+    ) -> Totals:
+        assert library.extension
+        x, (*batch, lines, inner) = self._array, self.shape
+        terms, parts = leaves or (_blocks(-(-inner // cut.depth)), 1)
+        lines = -(-lines // parts)
+        segmented = library.extension.Segmented(terms, lines, *cut)
+        # An odd number of cache lines, so that a line's totals do not meet in a cache's sets.
+        shape = len(terms.start) - 1, -(-cut.depth // cut.length), (-(-lines // 16) | 1) * 16
+        both = [np.empty((*batch, *shape), self._working) for _ in Totals._fields]
+        for i in self._batch:
+            out = (y[i].reshape(-1, shape[-1]) for y in both)
+            self._engine.measure(
+                x[i], *self._how, scale and vectors(scale, i), segmented, clip, *out
+            )
+        return Totals(*(y[..., :lines] for y in both))
+
+    def norms(self, energies: Matrix, unit: Matrix, roundings: Roundings) -> Matrix:
+        out = np.empty((*energies.shape[:-2], 3))
+        for i in self._batch:
+            rows = energies[i].reshape(-1, energies.shape[-1])
+            self._engine.norms(rows, self._working, float(unit[i]), *roundings, out[i].ravel())
+        return out.astype(self._working)
+
+    def repeats(self, scale: Scale, inner: Sequence[int], tiny: Matrix, gap: Matrix) -> Matrix:
+        out = np.empty((*self.shape[:-2], 2), self._working)
+        for i in self._batch:
+            how = *self._how, scale and vectors(scale, i), inner, float(tiny[i]), float(gap[i])
+            out[i] = self._engine.repeats(self._array[i], *how)
+        return out
+
+    def take(self, lines: Sequence[int] | None, inner: Sequence[int] | None) -> Matrix:
+        rows = (
+            slice(None) if lines is None else lines if inner is None else np.array(lines)[:, None]
+        )
+        x = self._array[..., rows, slice(None) if inner is None else inner]
         return np.asarray(x.imag if self._imaginary else x.real, dtype=self._working)
+
+
+@lru_cache(maxsize=64)
+def _blocks(count: int) -> Terms:
+    """Each block along the inner axis as a leaf of its own."""
+    columns = np.arange(count, dtype=np.int32)
+    return Terms(np.arange(count + 1, dtype=np.int64), 0 * columns, columns, np.ones(count))
 
 
 def operands(a: Matrix, b: Matrix, threads: int) -> tuple[list[NativePlane], list[NativePlane]]:

@@ -11,7 +11,8 @@ from fmm_backends.core.dtypes import DTYPES
 from fmm_backends.core.grouping import Grouping
 from fmm_backends.core.method import Method
 from fmm_backends.core.scaling import Factors
-from fmm_backends.core.schedule import Schedule, Terms, grouped
+from fmm_backends.core.schedule import Schedule, Terms, flipped, grouped
+from fmm_backends.core.summation import CHAIN
 from fmm_backends.core.tree import Tree
 from fmm_backends.native import library, resources
 from fmm_backends.native.library import type_name
@@ -55,7 +56,7 @@ def multiply(
     conjugate: tuple[bool, bool] = (False, False),
     working: str | None = None,
     limit: int = grouping.LEAST_LIMIT,
-    chain: int = grouping.CHAIN,
+    chain: int = CHAIN,
     leaves: Leaves | None = None,
 ) -> list[int]:
     """Sets c = alpha·a·b + beta·bias on stacks of equal batch shape, with no check of the data.
@@ -140,14 +141,10 @@ def _run(job: Any, leaves: Leaves | None, is_first: bool) -> list[int]:
 @lru_cache(maxsize=32)
 def _schedule(tree: Tree, walked: int, transposed: bool) -> Any:
     def sides(schedule: Schedule) -> tuple[Terms, Terms, Terms]:
-        a, b, c = schedule.a, _flipped(schedule.b), schedule.c
-        return (b, a, _flipped(c)) if transposed else (a, b, c)
+        a, b, c = schedule.a, flipped(schedule.b), schedule.c
+        return (b, a, flipped(c)) if transposed else (a, b, c)
 
     assert library.extension
     top, subtree_of, subtrees = grouped(tree, walked)
     grid = tree.grid[::-1] if transposed else tree.grid
     return library.extension.Schedule(grid, sides(top), subtree_of, [*map(sides, subtrees)])
-
-
-def _flipped(terms: Terms) -> Terms:
-    return terms._replace(row=terms.col, col=terms.row)

@@ -67,7 +67,7 @@ def phases(plan: fmm.Plan, a: Matrix, b: Matrix) -> list[float]:
     """The seconds that a plan for our kernel spends staging, multiplying and gathering."""
     c, threads = np.empty((len(a), b.shape[1]), a.dtype), plan.problem.threads or 1
     limit = workspace_limit(plan.problem, plan.policy)
-    spent = native.multiply(plan.methods[0], a, b, c, threads, limit=limit, chain=plan.chain)
+    spent = native.multiply(plan.methods[0], a, b, c, threads, limit=limit)
     return [nanoseconds / 1e9 for nanoseconds in spent]
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 
-from fmm_backends.core import bounds, grouping, schedule
+from fmm_backends.core import bounds, schedule, summation
 from fmm_backends.core.catalogue import rules
 from fmm_backends.core.tree import Tree
 from tests.trees import ALIGNED_TREES, ANY_TREES, STRASSEN, rescaled
@@ -88,10 +88,10 @@ def test_only_inexact_coefficients_cost_the_portable_engine_more():
 
 
 def test_the_staged_bound():
-    assert bounds.staged_error_factor(Tree.leaf(), 100, grouping.roundings(100, 256)) == 100**2
+    assert bounds.staged_error_factor(Tree.leaf(), 100, summation.roundings(100, 256)) == 100**2
     # Four-term operand sums, 2 pieces of 4 chains of 128, and 12 leaves into one block.
     staged = bounds.staged_error_factor(
-        Tree.balanced(STRASSEN, 2), 4000, grouping.roundings(1000, 128)
+        Tree.balanced(STRASSEN, 2), 4000, summation.roundings(1000, 128)
     )
     assert staged == (3 + 3 + 128 + 3 + 1 + 11) * 1000 * 96
 

@@ -125,11 +125,20 @@ def test_each_kind_of_leaves_has_its_own_calls():
 
 
 def test_moments_and_the_engine_itself_are_checked():
-    how = (np.ones((3, 4)), "float64", False, "float64", None, False)
+    how = (np.ones((3, 4)), "float64", False, "float64", None)
     with pytest.raises(ValueError, match="by_column must"):
-        engine().moments(*how, np.empty(12), np.empty(15))
+        engine().moments(*how, np.empty(9), np.empty(11))
+    terms, totals = flatten(Tree.leaf()).a, np.empty((2, 1, 16))
+    with pytest.raises(ValueError, match="16, 32 or 64"):
+        native.extension.Segmented(terms, 3, 4, 48)
+    with pytest.raises(ValueError, match="a row for each segment"):
+        engine().measure(*how, native.extension.Segmented(terms, 17, 4, 16), False, *totals)
+    with pytest.raises(ValueError, match="inner indices"):
+        engine().repeats(*how, [4], 1.0, 1.0)
+    with pytest.raises(ValueError, match="within the segments"):
+        engine().norms(how[0], "float64", 1.0, [0], [4], [1.0], [1.0] * 3, np.empty(3))
     with pytest.raises(ValueError, match="floating-point"):
-        engine().peak(np.ones((3, 4), "i8"), "int64", False, "int64")
+        engine().peak(np.ones((3, 4), "i8"), "int64", False, "int64", False)
     with pytest.raises(ValueError, match="this processor has"):
         engine("mmx")
     with pytest.raises(ValueError, match="threads"):

@@ -7,11 +7,12 @@ import numpy as np
 import pytest
 
 from fmm_backends import Tree, native, rules
-from fmm_backends.core import grouping, portable
+from fmm_backends.core import grouping, portable, summation
 from fmm_backends.core.known_rules import classical
 from fmm_backends.core.method import Method
-from fmm_backends.core.moments import EVERYTHING, ArrayPlane
+from fmm_backends.core.planes import ArrayPlane, Cut, Leaves
 from fmm_backends.core.scaling import Factors
+from fmm_backends.core.schedule import flatten
 from tests.support import unaligned
 
 pytestmark = pytest.mark.usefixtures("isa")
@@ -103,7 +104,7 @@ def grouped(monkeypatch):
 
     def force(walked, side=1 << 12, pieces=1 << 6):
         def choose(tree, work, *_):
-            piece = grouping.piece(-(-work.shape[1] // tree.grid[1]))
+            piece = summation.piece(-(-work.shape[1] // tree.grid[1]))
             holds = not work.sums_in_c and (walked > 0 or work.products > 1)
             depth = piece * (min(pieces, 3) if work.packs else 3)
             step = min(side, 80), depth, min(side, 80)
@@ -248,13 +249,34 @@ def test_integers_wrap_in_whichever_working_type_is_chosen(dtype, bits):
 
 @FLOATS
 @pytest.mark.parametrize("layout", ["transposed", "stepped", "offset", "unaligned"])
-def test_moments_agree_with_the_portable_ones(dtype, layout):
-    x = LAYOUTS[layout](integers(300, 1100, dtype=dtype))
-    (plane,), _ = native.operands(x, x.T, 2)
-    outer, inner = (2.0 ** -(integers(size, dtype=dtype) % 3) for size in x.shape)
-    for arguments in ((None, None, False, EVERYTHING), (outer, inner, True, slice(7, 1090))):
-        ours, reference = plane.moments(*arguments), ArrayPlane(x).moments(*arguments)
-        assert all(map(np.array_equal, ours, reference))
+@pytest.mark.parametrize("is_scaled", [False, True])
+def test_the_passes_agree_with_the_portable_ones(dtype, layout, is_scaled):
+    x = LAYOUTS[layout](integers(301, 1100, dtype=dtype))
+    (ours,), _ = native.operands(x, x.T, 2)
+    scale = tuple(2.0 ** -(integers(n, dtype=dtype) % 3) for n in x.shape) if is_scaled else None
+    leaves, one = Leaves(flatten(TWO.tree).a, 4), np.ones((), dtype)
+    energies = ArrayPlane(x).totals(scale, Cut(550, 64)).energies
+    for ask in (
+        lambda plane: plane.moments(scale),
+        lambda plane: plane.totals(scale, Cut(1100, 64), clip=True),
+        lambda plane: plane.totals(scale, Cut(138, 16)),
+        lambda plane: plane.totals(scale, Cut(275, 32), leaves=leaves),
+        lambda plane: plane.repeats(scale, range(3, 1100, 80), 2 * one, one / 8),
+        lambda plane: [plane.take([7, 300], None), plane.take([5], [0, 9]), plane.take(None, [3])],
+    ):
+        np.testing.assert_equal(ask(ours), ask(ArrayPlane(x)))
+    how = np.ascontiguousarray(energies), 8 * one, summation.by_segment(550, 64, 128, True)
+    np.testing.assert_allclose(
+        ours.norms(*how), ArrayPlane(x).norms(*how), 64 * np.finfo(dtype).eps
+    )
+
+
+@FLOATS
+@pytest.mark.parametrize(("value", "is_whole"), [(0.5, False), (1e-30, False), (-3e30, True)])
+def test_one_fraction_is_found(dtype, value, is_whole):
+    x = integers(300, 1101, dtype=dtype)
+    x[299, 1100] = value
+    assert native.operands(x, x.T, 2)[0][0].is_whole() == ArrayPlane(x).is_whole() == is_whole
 
 
 @FLOATS
@@ -264,6 +286,6 @@ def test_the_peak_misses_no_entry(dtype, value, where):
     x = integers(300, 1101, dtype=dtype)
     x[where] = value
     (plane,), _ = native.operands(x, x.T, 2)
-    by_row, by_column = plane.moments(None, None, False, EVERYTHING)
+    by_row, by_column = plane.moments(None)
     found = plane.peak(), by_row.peak[where[0]], by_column.peak[where[1]]
     assert np.array_equal(found, [abs(value)] * 3, equal_nan=True)

@@ -124,9 +124,10 @@ def _record(problem: Problem, chosen: Strategy, scope: Scope) -> None:
     assert scope.policy is not None
     plan, shape = chosen.plan, (problem.m, problem.k, problem.n)
     scaling = planned_scaling(scope.policy)
-    scope.record(
-        Route(shape, problem.dtype, plan.engine, plan.levels, scaling, chosen.reason, problem.batch)
-    )
+    is_exact = DTYPES[problem.dtype].kind == "integer"
+    proved = is_exact or plan.methods[0].is_classical or scope.policy.accuracy == "proved"
+    how = plan.engine, plan.levels, scaling, chosen.reason
+    scope.record(Route(shape, problem.dtype, *how, problem.batch, proved))
     scope.note(AS_PLANNED)
     if scope.policy.verify:
         scope.note(UNVERIFIED)

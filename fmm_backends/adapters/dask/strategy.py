@@ -68,14 +68,14 @@ def _is_forced(policy: Policy) -> bool:
 def _is_scaled(policy: Policy) -> bool:
     """Whether the promise is stated in scaling factors, which are the whole operands'."""
     chosen = policy.accuracy == "balanced" and policy.scaling == "auto"
-    return policy.accuracy != "accurate" and (chosen or policy.named_scaling is not None)
+    return not policy.is_entrywise and (chosen or policy.named_scaling is not None)
 
 
 def _local(policy: Policy) -> Policy:
     """A policy that keeps the promise for the whole product if every chunk product keeps its own.
 
     Adding q chunk products rounds a term q − 1 more times, and k + q − 1 ≤ K for each chunk's k,
-    so `accurate` and `fast` carry over. Chunks would each pick their own scaling factors, but
+    so every unscaled promise carries over. Chunks would each pick their own scaling factors, but
     K·u·|A||B| is within the scaled bound under any factors, as F ≥ K².
     """
     return replace(policy, accuracy="accurate") if _is_scaled(policy) else policy
@@ -119,7 +119,7 @@ def _crossing(
             tree = Tree.balanced([*above, *_rules(own.tree)])
             plan = routing.plan_for(problem, replace(policy, tree=tree))
         methods = tuple(method for method in plan.methods if method.tree.levels >= across)
-        if not methods:
+        if not methods or not all(_is_judged(policy, x.tree, across) for x in methods):
             return
         if forced:
             local = replace(local, levels=None, tree=top(plan.tree, plan.levels - across))
@@ -133,6 +133,17 @@ def _crossing(
             own.problem.threads or 1,
             f"{why}; {across} level{'s' * (across > 1)} across chunks",
         )
+
+
+def _is_judged(policy: Policy, tree: Tree, across: int) -> bool:
+    """The guard takes every chunk to be cut alike along k, and a proof must be exact in that."""
+    nodes = {tree}
+    for _ in range(across):
+        if policy.accuracy == "proved" and any(node.rule is None for node in nodes):
+            return False
+        nodes = {child for node in nodes for child in node.children}
+    depth = tree.grid[1] // top(tree, across).grid[1]
+    return policy.accuracy != "proved" or all(node.grid[1] == depth for node in nodes)
 
 
 def top(tree: Tree, levels: int) -> Tree:

@@ -14,14 +14,15 @@ import numpy as np
 from dask.base import tokenize
 
 from fmm_backends import native, routing
-from fmm_backends.core import guard, portable
+from fmm_backends.core import guard, planes, portable
 from fmm_backends.core.dtypes import DTYPES, Array
-from fmm_backends.core.guard import Verdict
+from fmm_backends.core.guard import Setting, Verdict
 from fmm_backends.core.method import STAGED
-from fmm_backends.core.moments import ArrayPlane, Moments, Plane
 from fmm_backends.core.plan import Plan
+from fmm_backends.core.planes import ArrayPlane, Cut, Leaves, Moments, Plane, Scale, Totals
 from fmm_backends.core.policy import Policy
 from fmm_backends.core.scope import OFF, Scope, entered
+from fmm_backends.core.summation import Roundings
 
 UNSETTLED = "the data needs more passes than the graph has"
 
@@ -45,71 +46,91 @@ class _Peak(NamedTuple):
         return np.asarray(np.max([peak for _, peak in shares]), dtype)
 
 
-class _Lines(NamedTuple):
-    lines: tuple[int, ...]
-
-    def _within(self, place: Place) -> list[int]:
-        return [i for i, x in enumerate(self.lines) if place.lines.start <= x < place.lines.stop]
-
+class _IsWhole(NamedTuple):
     def share(self, plane: Plane, place: Place) -> Array:
-        mine = [self.lines[i] - place.lines.start for i in self._within(place)]
-        return plane.take(np.array(mine)) if mine else None
+        return plane.is_whole()
 
     def pooled(self, shares: _Shares, shape: tuple[int, int], dtype: str) -> Array:
-        whole = np.zeros((len(self.lines), shape[1]), dtype)
+        return np.asarray(all(is_whole for _, is_whole in shares))
+
+
+class _Columns(NamedTuple):
+    inner: tuple[int, ...]
+
+    def _within(self, place: Place) -> list[int]:
+        return [i for i, x in enumerate(self.inner) if place.inner.start <= x < place.inner.stop]
+
+    def share(self, plane: Plane, place: Place) -> Array:
+        mine = [self.inner[i] - place.inner.start for i in self._within(place)]
+        return plane.take(None, mine) if mine else None
+
+    def pooled(self, shares: _Shares, shape: tuple[int, int], dtype: str) -> Array:
+        whole = np.zeros((shape[0], len(self.inner)), dtype)
         for place, part in shares:
-            whole[self._within(place), place.inner] = part
+            whole[place.lines, self._within(place)] = part
         return whole
 
 
+def _within(scale: Scale, place: Place) -> Scale:
+    return scale and (scale[0][place.lines], scale[1][place.inner])
+
+
 class _Moments(NamedTuple):
-    outer: Array
-    inner: Array
-    clip: bool
-    start: int
-    stop: int
+    scale: Scale
 
-    def _overlap(self, place: Place) -> tuple[int, int]:
-        return max(self.start, place.inner.start), min(self.stop, place.inner.stop)
-
-    def share(self, plane: Plane, place: Place) -> tuple[Moments, Moments] | None:
-        start, stop = (x - place.inner.start for x in self._overlap(place))
-        if start >= stop:
-            return None
-        outer = None if self.outer is None else self.outer[place.lines]
-        inner = None if self.inner is None else self.inner[place.inner]
-        return plane.moments(outer, inner, self.clip, slice(start, stop))
+    def share(self, plane: Plane, place: Place) -> tuple[Moments, Moments]:
+        return plane.moments(_within(self.scale, place))
 
     def pooled(self, shares: _Shares, shape: tuple[int, int], dtype: str) -> tuple[Moments, ...]:
-        by_line, by_inner = (np.zeros((4, count)) for count in shape)
+        by_line, by_inner = (np.zeros((3, count)) for count in shape)
         for place, parts in shares:
-            wholes = by_line[:, place.lines], by_inner[:, slice(*self._overlap(place))]
+            wholes = by_line[:, place.lines], by_inner[:, place.inner]
             for whole, part in zip(wholes, parts, strict=True):
                 whole[0] = np.maximum(whole[0], part.peak)
                 whole[1:] += part[1:]
-        by_inner = by_inner[:, self.start : self.stop]
         return tuple(Moments(*x.astype(dtype)) for x in (by_line, by_inner))
+
+
+class _Totals(NamedTuple):
+    """The levels inside chunks cut every chunk into blocks, and all chunks are equally deep."""
+
+    scale: Scale
+    cut: Cut
+    clip: bool
+
+    def share(self, plane: Plane, place: Place) -> Totals:
+        return plane.totals(_within(self.scale, place), self.cut, self.clip)
+
+    def pooled(self, shares: _Shares, shape: tuple[int, int], dtype: str) -> Totals:
+        chunk, (blocks, segments, _) = shares[0][0].inner.stop, shares[0][1].sizes.shape
+        whole = np.zeros((2, shape[1] // chunk, blocks, segments, shape[0]), dtype)
+        for place, part in shares:
+            whole[:, place.inner.start // chunk, ..., place.lines] = part
+        return Totals(*whole.reshape(2, -1, segments, shape[0]))
+
+
+_About = _Peak | _IsWhole | _Columns | _Moments | _Totals
 
 
 class _Question(NamedTuple):
     side: int
     part: int  # real or imaginary
-    about: _Peak | _Lines | _Moments
+    about: _About
 
     @property
     def token(self) -> str:
-        return str(tokenize(self.side, self.part, *self.about))
+        return str(tokenize(self.side, self.part, type(self.about).__name__, *self.about))
 
 
 class Survey(NamedTuple):
     """The state between two passes.
 
-    `shapes` are those of A and of B transposed. The guard sees the inner indices in `order`.
+    `shapes` are those of A and of B transposed.
     """
 
     plan: Plan
     shapes: tuple[tuple[int, int], tuple[int, int]]
-    order: Array
+    setting: Setting
     answers: dict[str, Any]
     questions: list[_Question]
     verdict: Verdict | None = None
@@ -134,74 +155,72 @@ class _RecalledPlane:
     def shape(self) -> tuple[int, ...]:
         return self._survey.shapes[self._side]
 
-    def _recall(self, about: _Peak | _Lines | _Moments, topic: object, guess: Any) -> Any:
+    def _recall(self, about: _About, guess: Any) -> Any:
         question = _Question(self._side, self._part, about)
         if (token := question.token) in self._survey.answers:
             return self._survey.answers[token]
-        if topic in self._guessed:
+        if type(about) in self._guessed:
             raise _PassIsFullError
-        self._guessed.add(topic)
+        self._guessed.add(type(about))
         self._survey.questions.append(question)
         return guess
 
     def peak(self) -> Array:
-        return self._recall(_Peak(), "peak", np.ones((), self._dtype))
+        return self._recall(_Peak(), np.ones((), self._dtype))
 
-    def moments(
-        self, outer: Array | None, inner: Array | None, clip: bool, span: slice
-    ) -> tuple[Moments, Moments]:
-        start, stop, _ = span.indices(self.shape[1])
-        lines, width = self.shape[0], stop - start
-        guess = self._of_signs(lines, width), self._of_signs(width, lines)
-        order = self._survey.order
-        about = _Moments(outer, None if inner is None else _stored(inner, order), clip, start, stop)
-        by_line, by_inner = self._recall(about, (start, stop), guess)
-        # Spans stay as stored: they need only cut both operands alike.
-        is_whole = width == len(order)
-        return by_line, Moments(*(x[order] for x in by_inner)) if is_whole else by_inner
+    def is_whole(self) -> Array:
+        return self._recall(_IsWhole(), np.asarray(False))
 
-    def _of_signs(self, count: int, length: int) -> Moments:
-        """The moments of lines of ±1, which need no scaling and so prompt no idle question."""
-        return Moments(*(np.full(count, x, self._dtype) for x in (1, 0, length, length)))
+    def moments(self, scale: Scale) -> tuple[Moments, Moments]:
+        """The guess is lines of ±1, which need no scaling and so prompt no idle question."""
+        guess = [
+            Moments(*(np.full(count, x, self._dtype) for x in (1, length, length)))
+            for count, length in (self.shape, self.shape[::-1])
+        ]
+        by_line, by_inner = self._recall(_Moments(scale), guess)
+        return by_line, by_inner
 
-    def take(self, lines: Array) -> Array:
-        guess = np.zeros((len(lines), self.shape[1]), self._dtype)
-        return self._recall(_Lines(tuple(lines.tolist())), "lines", guess)[:, self._survey.order]
+    def totals(
+        self, scale: Scale, cut: Cut, clip: bool = False, leaves: Leaves | None = None
+    ) -> Totals:
+        """The guess is lines of nearly ±1, which are not whole."""
+        assert leaves is None, "the guard is given no means to multiply"
+        blocks = -(-self.shape[1] // cut.depth)
+        sums = np.array(cut.lengths, self._dtype)[:, None] + np.zeros(
+            (blocks, 1, self.shape[0]), "f"
+        )
+        found: Totals = self._recall(_Totals(scale, cut, clip), Totals(0.999 * sums, sums))
+        return found
+
+    def norms(self, energies: Array, unit: Array, roundings: Roundings) -> Array:
+        return planes.norms(energies, unit, roundings)
+
+    def repeats(self, scale: Scale, inner: Sequence[int], tiny: Array, gap: Array) -> Array:
+        return planes.repeats(planes.scaled_take(self, scale, None, inner), tiny, gap)
+
+    def take(self, lines: Sequence[int] | None, inner: Sequence[int] | None) -> Array:
+        assert inner is not None, "the guard is given no means to multiply"
+        about, guess = _Columns(tuple(inner)), np.zeros((self.shape[0], len(inner)), self._dtype)
+        is_asked = _Question(self._side, self._part, about).token in (
+            x.token for x in self._survey.questions
+        )
+        return planes.take(guess if is_asked else self._recall(about, guess), lines, -2)
 
 
 def passes(policy: Policy) -> int:
     """How many passes the graph provides. Well-scaled data is read in full only in the first."""
     if named := policy.named_scaling:
-        return (named.steps or 8) + 4
-    return {"fast": 1, "accurate": 6, "balanced": 6}[policy.accuracy]
+        return (named.steps or 8) + 6
+    return {"fast": 1, "balanced": 6}.get(policy.accuracy, 8)
 
 
 def begin(plan: Plan, chunks: Sequence[Sequence[int]], blocks: int) -> Survey:
     """The questions for the first pass, if the levels across chunks cut k into `blocks`."""
     m, k, n = map(sum, chunks)
-    order = _leaf_order(chunks[1], blocks, plan.tree.grid[1] // blocks)
-    survey = Survey(plan, ((m, k), (n, k)), order, {}, [])
+    survey = Survey(plan, ((m, k), (n, k)), Setting(chunk=max(chunks[1]), across=blocks), {}, [])
     if DTYPES[plan.problem.dtype].kind == "integer":
         return survey._replace(verdict=Verdict(plan.methods[0], plan.reason))
     return _examined(survey)
-
-
-def _leaf_order(sizes: Sequence[int], blocks: int, parts: int) -> Array:
-    """The inner indices, with those of each of the tree's leaves side by side.
-
-    The guard looks at which entries meet in a leaf, and takes a leaf to be one stretch of k. But
-    the levels inside chunks cut every chunk into `parts`, not every block.
-    """
-    leaves = [
-        i * blocks // len(sizes) * parts + np.arange(size) // -(-size // parts)
-        for i, size in enumerate(sizes)
-    ]
-    return np.argsort(np.concatenate(leaves), kind="stable")
-
-
-def _stored(inner: Array, order: Array) -> Array:
-    """Inner factors in the operands' own order."""
-    return inner[np.argsort(order)]
 
 
 def answer(place: Place, survey: Survey, chunk: Array) -> list[Any]:
@@ -210,14 +229,14 @@ def answer(place: Place, survey: Survey, chunk: Array) -> list[Any]:
         return []
     x = np.require(chunk, requirements="A")
     x = x.mT if place.side else x
-    planes: Sequence[Plane]
+    parts: Sequence[Plane]
     if survey.plan.engine in STAGED and native.extension:
-        planes = native.operands(x, x.mT, 1)[0]
+        parts = native.operands(x, x.mT, 1)[0]
     else:
-        planes = [ArrayPlane(part) for part in portable.working_planes(survey.plan, x)]
+        parts = [ArrayPlane(part) for part in portable.working_planes(survey.plan, x)]
     with np.errstate(all="ignore"):
         return [
-            about.share(planes[part], place) if side == place.side else None
+            about.share(parts[part], place) if side == place.side else None
             for side, part, about in survey.questions
         ]
 
@@ -242,9 +261,6 @@ def conclude(survey: Survey) -> Verdict:
         verdict = Verdict(None, guard.AT_RISK)
     if verdict.method is None:
         routing.decline(survey.plan.problem, Scope(survey.plan.policy), verdict.reason)  # if strict
-    elif factors := verdict.factors:
-        inner = _stored(factors.inner, survey.order)
-        verdict = verdict._replace(factors=factors._replace(inner=inner))
     return verdict
 
 
@@ -252,7 +268,7 @@ def _examined(survey: Survey) -> Survey:
     parts = range(2 if DTYPES[survey.plan.problem.dtype].kind == "complex" else 1)
     a, b = ([_RecalledPlane(survey, side, part) for part in parts] for side in (0, 1))
     with entered(OFF), np.errstate(all="ignore"), suppress(_PassIsFullError):
-        verdict = guard.examine(survey.plan, a, b)
+        verdict = guard.examine(survey.plan, a, b, survey.setting)
         if not survey.questions:
             return survey._replace(answers={}, verdict=verdict)
     return survey

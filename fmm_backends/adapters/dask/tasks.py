@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -25,7 +26,7 @@ def multiply(policy: Policy | None, threads: int, a: Array, b: Array) -> Array:
         return np.matmul(a, b) if c is None else c
 
 
-def _routed(policy: Policy, threads: int, a: Array, b: Array) -> Array:
+def _routed(policy: Policy, threads: int, a: Array, b: Array, chain: int | None = None) -> Array:
     batch = np.broadcast_shapes(a.shape[:-2], b.shape[:-2])
     c = np.empty((*batch, a.shape[-2], b.shape[-1]), a.dtype)
     a, b = (np.broadcast_to(np.require(x, c.dtype, "A"), (*batch, *x.shape[-2:])) for x in (a, b))
@@ -34,8 +35,10 @@ def _routed(policy: Policy, threads: int, a: Array, b: Array) -> Array:
     problem = Problem(m, k, b.shape[-1], name_of(c.dtype), batch=math.prod(stack))
     plan = routing.plan_for(problem._replace(threads=resources.allowance(threads)), policy)
     # Not `choose`: a ragged edge that is too thin to gain is no reason for `strict` to raise.
-    ran = plan.engine != "framework" and routing.run_on_host(plan, Scope(policy), a, b, out)
-    return c if ran else None
+    if plan.engine == "framework":
+        return None
+    cleared = None if chain is None else Verdict(plan.methods[0], plan.reason, chain=chain)
+    return c if routing.run_on_host(plan, Scope(policy), a, b, out, cleared=cleared) else None
 
 
 def multiply_below(
@@ -47,7 +50,16 @@ def multiply_below(
     tree = verdict.method.tree
     for child in path:
         tree = tree.children[child]
-    return multiply(Policy("fast", tree=tree, engine=engine), threads, a, b)
+    policy = Policy("fast", tree=tree, engine=engine)
+    if verdict.chain is None:
+        return multiply(policy, threads, a, b)
+    c = _routed(policy, threads, a, b, verdict.chain)
+    # Where our kernel has no room, NumPy's own product would not keep to the chains.
+    return (
+        _routed(replace(policy, engine="portable"), threads, a, b, verdict.chain)
+        if c is None
+        else c
+    )
 
 
 def combine(weights: Sequence[Exact], *chunks: Array) -> Array:

@@ -1,7 +1,7 @@
 """Plans a call of one of NumPy's product functions, and runs it if the plan is ours."""
 
 import math
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -13,6 +13,8 @@ from fmm_backends.adapters.numpy.calls import READERS, Product
 from fmm_backends.core.dtypes import Array, name_of
 from fmm_backends.core.plan import Problem
 from fmm_backends.core.scope import OFF, Scope, entered
+
+UNDERFLOW = "a term may underflow, and NumPy is set to report that"
 
 _name_of = lru_cache(name_of)  # NumPy takes microseconds to spell a dtype
 
@@ -59,6 +61,9 @@ def _multiply(product: Product, scope: Scope, memo: Hashable) -> bool:
     plan = routing.choose(_problem(a, b, dtype), scope, memo)
     if plan is None:
         return False
+    if dtype.kind in "fc" and np.geterr()["under"] != "ignore" and _may_underflow(a, b, dtype):
+        routing.decline(plan.problem, scope, UNDERFLOW)
+        return False
     direct = _is_usable(out, dtype) and _distinct(out).shape == out.shape
     buffer = out if direct else np.empty(out.shape, dtype)
     if not routing.run_on_host(plan, scope, _usable(a, dtype), _usable(b, dtype), buffer):
@@ -70,10 +75,24 @@ def _multiply(product: Product, scope: Scope, memo: Hashable) -> bool:
     return True
 
 
+def _pieces(x: NDArray[Any]) -> Iterator[Any]:
+    """So as to make no temporary of a matrix's size."""
+    return np.nditer(x, ["external_loop", "buffered", "zerosize_ok"], buffersize=1 << 16)
+
+
 def _has_infinity(x: NDArray[Any]) -> bool:
-    """Looks piece by piece, so as to make no temporary of the result's size."""
-    pieces = np.nditer(x, ["external_loop", "buffered", "zerosize_ok"], buffersize=1 << 16)
-    return any(np.isinf(piece).any() for piece in pieces)
+    return any(np.isinf(piece).any() for piece in _pieces(x))
+
+
+def _may_underflow(a: NDArray[Any], b: NDArray[Any], dtype: np.dtype[Any]) -> bool:
+    """Whether the least term has bits below the subnormals, which only NumPy's product reports."""
+
+    def least(x: NDArray[Any]) -> float:
+        sizes = (np.abs(part) for y in _pieces(_distinct(x)) for part in (y.real, y.imag))
+        return min((float(size[size > 0].min()) for size in sizes if (size > 0).any()), default=1.0)
+
+    info = np.finfo(dtype)
+    return least(a) * least(b) < float(info.smallest_normal) / float(info.eps)
 
 
 def _flag_overflow() -> None:

@@ -9,13 +9,14 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from fmm_backends import native, routing
-from fmm_backends.core.dtypes import name_of
+from fmm_backends.core.dtypes import DTYPES, name_of
 from fmm_backends.core.plan import Plan, Problem
 from fmm_backends.core.scope import Scope
 
 # The engines have these types, but PyTorch refuses to multiply them, and its error stands.
 _REFUSED = (torch.bool, torch.uint16, torch.uint32, torch.uint64)
-_FULL = ("none", "ieee")  # the settings under which float32 products keep every bit
+
+REDUCED = "torch may multiply float32 in TF32 or bfloat16, whose errors a fast rule would magnify"
 
 
 class Product(NamedTuple):
@@ -71,13 +72,14 @@ class Product(NamedTuple):
         )
 
     def _run_portable(self, plan: Plan, scope: Scope, out: Tensor) -> bool:
-        result = routing.run_portable(plan, scope, self.a.detach(), self.b.detach())
+        if DTYPES[plan.problem.dtype].working == "float32" and _drops_bits("cuda", "mkldnn"):
+            routing.decline(plan.problem, scope, REDUCED)
+            return False
+        a, b, bias = self.a.detach(), self.b.detach(), self.bias
+        addend = None if bias is None or self.beta == 0 else lambda x: self.beta * bias.to(x)
+        result = routing.run_portable(plan, scope, a, b, alpha=self.alpha, addend=addend)
         if result is None:
             return False
-        if self.alpha != 1:
-            result = self.alpha * result
-        if self.bias is not None and self.beta != 0:
-            result = result + self.beta * self.bias
         out.copy_(result)
         return True
 
@@ -89,10 +91,15 @@ def can_multiply(a: Tensor, *others: Tensor) -> bool:
     )
 
 
+def _drops_bits(*backends: str) -> bool:
+    """Whether the settings let any of these backends round the operands of a float32 product."""
+    settings = [getattr(torch.backends, name).matmul.fp32_precision for name in backends]
+    return any(setting not in ("none", "ieee") for setting in settings)
+
+
 def _multiply_leaves(a: NDArray[Any], b: NDArray[Any], out: NDArray[Any]) -> None:
-    """Torch's own product, unless it is allowed to drop bits, which a fast rule would magnify."""
-    precision = torch.backends.mkldnn.matmul.fp32_precision  # type: ignore[attr-defined]
-    if a.dtype == np.float32 and precision not in _FULL:
+    """Torch's own product, if that keeps every bit."""
+    if a.dtype == np.float32 and _drops_bits("mkldnn"):
         np.matmul(a, b, out)
         return
     for x, y, z in zip(*map(torch.from_numpy, (a, b, out)), strict=True):

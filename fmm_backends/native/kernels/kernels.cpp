@@ -1,7 +1,7 @@
 // Compiled once for each instruction set, with FMM_KERNELS naming the function to define.
 #include "lines.hpp"
 #include "results.hpp"
-#include "statistics.hpp"
+#include "segments.hpp"
 #include "tile.hpp"
 
 namespace fmm {
@@ -21,7 +21,10 @@ constexpr Kernels table() {
   k.multiply = multiply<T>, k.transpose = transpose<T>, k.deal = deal<T>, k.combine = combine<T>;
   k.add_line = add_line<T, 1>;
   if constexpr (floating) {
-    k.add_complex_line = add_line<T, 2>, k.peak = peak<T>, k.moments = moments<T>;
+    k.add_complex_line = add_line<T, 2>;
+    k.peak = peak<T, magnitude<T>>, k.fraction = peak<T, fraction<T>>, k.moments = moments<T>;
+    k.sum_segments = sum_segments<T>, k.sum_band = sum_band<T>;
+    k.norms = norms<T>, k.repeats = repeats<T>;
     serve<T, Plain<T>>(k, wide ? Type::float64 : Type::float32);
     const int complex = static_cast<int>(wide ? Type::complex128 : Type::complex64);
     k.sum_lines[complex] = sum_lines<T, Complex<T>>,

@@ -110,7 +110,7 @@ struct TileRow {
   Index prefetch_count;
 };
 
-constexpr Index kBandLines = 4;
+constexpr Index kBandLines = 4, kMoments = 3;
 
 // Up to kBandLines lines of `count` contiguous entries, `stride` bytes apart. Each has its own
 // `whole` factor. As much memory is prefetched at `ahead`, in lines `ahead_stride` bytes apart.
@@ -118,6 +118,22 @@ struct Band {
   const char *values, *ahead;
   Index stride, ahead_stride, lines, count;
 };
+
+// Where Σ|x| and Σx² go, for x cut off at magnitude 1 if `clip`.
+struct Totals {
+  char *sizes, *energies;
+  Index stride;  // between the totals of successive segments
+  bool clip;
+};
+
+// Sum t of a line's segments runs from starts[t] up to stops[t].
+struct Spans {
+  const Index *starts, *stops;
+  const double *counts, *weights;  // one for each span, and one for each segment
+  Index spans, segments;
+};
+
+constexpr Index kSampled = 16;  // entries of each line
 
 struct Kernels {
   Index size;     // of T, in bytes
@@ -140,13 +156,29 @@ struct Kernels {
   FinishLine finish_line[kTypes];  // by the result's type; null likewise
   AddLine add_line, add_complex_line;
 
-  // The largest magnitude, or NaN if there is one. This and `moments` are for floating-point T.
-  double (*peak)(const Band& band);
+  // The rest are for floating-point T. The largest magnitude, or NaN if there is one; and the
+  // largest distance of an entry from a whole number.
+  double (*peak)(const Band& band), (*fraction)(const Band& band);
 
-  // Of x = scaled entries, cut off at magnitude 1 if `clip`: stores each line's max|x|, Σx, Σ|x|
-  // and Σx² in `totals`, and folds each column's into four scratch lines `stride` bytes apart.
-  void (*moments)(const Band& band, const LineScale& scale, bool clip, double* totals,
-                  char* columns, Index stride);
+  // Of x = scaled entries: stores each line's max|x|, Σ|x| and Σx² in `totals`, and folds each
+  // column's into three scratch lines `stride` bytes apart.
+  void (*moments)(const Band& band, const LineScale& scale, double* totals, char* columns,
+                  Index stride);
+
+  // The totals of each run of `length` entries, among the `count` of a scratch line.
+  void (*sum_segments)(const char* line, Index count, Index length, const Totals& totals);
+  // The totals of each of `count` columns of kBandLines scratch lines, added if `onto`.
+  void (*sum_band)(const char* lines, Index count, Index stride, bool onto, const Totals& totals);
+
+  // Of e = energies / unit, in a row for each segment: the largest Σe, Σ weight·e and
+  // Σ count·(Σe over a span)² of any of `lanes` columns. `sums` has a cache line for each segment,
+  // and one more.
+  void (*norms)(const char* energies, Index stride, Index lanes, double unit, const Spans& spans,
+                char* sums, double* largest);
+  // Of `count` columns of kSampled scratch lines, zeros aside: the most magnitudes in one that are
+  // below `tiny`, and the most that are within `gap` of a later one. Both raise `most`.
+  void (*repeats)(const char* lines, Index count, Index stride, double tiny, double gap,
+                  double* most);
 };
 
 // Each instruction set's tables, indexed by working type.

@@ -14,6 +14,14 @@ FMM_INLINE Vector<T> magnitude(Vector<T> x) {
   return bits_as<Vector<T>>(bits_as<Mask<T>>(x) & ~bits_as<Mask<T>>(-Vector<T>{}));
 }
 
+// From `whole` on, every T is a whole number, so adding that rounds to one.
+template <class T>
+FMM_INLINE Vector<T> fraction(Vector<T> x) {
+  constexpr T whole = sizeof(T) == 4 ? 0x1p23 : 0x1p52;
+  const Vector<T> size = magnitude<T>(x);
+  return size >= whole ? Vector<T>{} : magnitude<T>(size + whole - whole - size);
+}
+
 // Magnitudes order as their bits do, with NaN above Inf, so this maximum keeps NaN.
 template <class T>
 FMM_INLINE Vector<T> larger(Vector<T> x, Vector<T> y) {
@@ -40,7 +48,7 @@ FMM_INLINE double total(Vector<T> x) {
 }
 
 // Lines are read side by side, which keeps more of memory's requests in flight. The moments of
-// each take four registers.
+// each take three registers.
 constexpr int kTogether = kVectorBytes == 64 ? kBandLines : 2;
 
 // The vector at entry i of a line. It prefetches the one at the same place in the next band.
@@ -50,13 +58,13 @@ FMM_INLINE Vector<T> read(const Band& band, Index line, Index i, Index n) {
   return load_some<T, kLanes<T>>(band.values + line * band.stride + i * sizeof(T), n);
 }
 
-template <class T>
+template <class T, Vector<T> (*Measure)(Vector<T>)>
 double peak(const Band& given) {
   const Band band = given;
   Vector<T> most{};
   for_each_vector<T>(band.count, [&](Index i, Index n) __attribute__((always_inline)) {
     for (Index l = 0; l < band.lines; ++l) {
-      most = larger<T>(most, magnitude<T>(read<T>(band, l, i, n)));
+      most = larger<T>(most, Measure(read<T>(band, l, i, n)));
     }
   });
   return largest<T>(most);
@@ -64,48 +72,45 @@ double peak(const Band& given) {
 
 template <class T>
 struct Moments {
-  Vector<T> most, sum, sizes, squares;
+  Vector<T> most, sizes, squares;
 
-  FMM_INLINE void add(Vector<T> x, Vector<T> size) {
-    most = larger<T>(most, size), sum += x, sizes += size, squares += size * size;
+  FMM_INLINE void add(Vector<T> size) {
+    most = larger<T>(most, size), sizes += size, squares += size * size;
   }
 };
 
 template <class T, int Lines>
-void fold_lines(const Band band, Index first, const LineScale scale, T cap, double* totals,
-                char* columns, Index stride) {
+void fold_lines(const Band band, Index first, const LineScale scale, double* totals, char* columns,
+                Index stride) {
   using V = Vector<T>;
   Moments<T> lines[Lines] = {};
   Scaler<T> scaled[Lines];
   FMM_UNROLL for (int l = 0; l < Lines; ++l) scaled[l] = Scaler<T>(scale, first + l);
   for_each_vector<T>(band.count, [&](Index i, Index n) __attribute__((always_inline)) {
     char* const at = columns + i * sizeof(T);
-    Moments<T> column{load<V>(at), load<V>(at + stride), load<V>(at + 2 * stride),
-                      load<V>(at + 3 * stride)};
+    Moments<T> column{load<V>(at), load<V>(at + stride), load<V>(at + 2 * stride)};
     FMM_UNROLL for (int l = 0; l < Lines; ++l) {
-      const V x = scaled[l](read<T>(band, first + l, i, n), i, n), whole = magnitude<T>(x);
-      const V size = V{} + cap < whole ? V{} + cap : whole;
-      lines[l].add(x, size), column.add(x, size);
+      const V size = magnitude<T>(scaled[l](read<T>(band, first + l, i, n), i, n));
+      lines[l].add(size), column.add(size);
     }
-    store(at, column.most), store(at + stride, column.sum);
-    store(at + 2 * stride, column.sizes), store(at + 3 * stride, column.squares);
+    store(at, column.most), store(at + stride, column.sizes);
+    store(at + 2 * stride, column.squares);
   });
   FMM_UNROLL for (int l = 0; l < Lines; ++l) {
-    double* const own = totals + 4 * (first + l);
-    own[0] = largest<T>(lines[l].most), own[1] = total<T>(lines[l].sum);
-    own[2] = total<T>(lines[l].sizes), own[3] = total<T>(lines[l].squares);
+    double* const own = totals + kMoments * (first + l);
+    own[0] = largest<T>(lines[l].most), own[1] = total<T>(lines[l].sizes);
+    own[2] = total<T>(lines[l].squares);
   }
 }
 
 template <class T>
-void moments(const Band& band, const LineScale& scale, bool clip, double* totals, char* columns,
+void moments(const Band& band, const LineScale& scale, double* totals, char* columns,
              Index stride) {
-  const T cap = clip ? T(1) : T(__builtin_inf());
   Index l = 0;
   for (; l + kTogether <= band.lines; l += kTogether) {
-    fold_lines<T, kTogether>(band, l, scale, cap, totals, columns, stride);
+    fold_lines<T, kTogether>(band, l, scale, totals, columns, stride);
   }
-  for (; l < band.lines; ++l) fold_lines<T, 1>(band, l, scale, cap, totals, columns, stride);
+  for (; l < band.lines; ++l) fold_lines<T, 1>(band, l, scale, totals, columns, stride);
 }
 
 }  // namespace

@@ -9,12 +9,10 @@
 namespace fmm {
 namespace {
 
-constexpr Index kMoments = 4;
-constexpr Index kPatchBytes = 4096;  // wide; a patch's four lines of sums then stay in L1
+constexpr Index kPatchBytes = 4096;  // wide; a patch's three lines of sums then stay in L1
 constexpr Index kSumStride = kPatchBytes + kCacheLine;
 constexpr Index kScratchBytes = kBandLines * kSumStride;
 constexpr Index kFewestPatchRows = 128, kMostTiers = 16;
-constexpr double kEntriesPerThread = 1 << 17;
 
 double larger(double x, double y) { return ((x > y) | std::isnan(x)) ? x : y; }
 
@@ -41,10 +39,7 @@ struct Patches {
         tiers(ceil_div(matrix.rows.count, height)),
         stripes(ceil_div(matrix.columns.count, width)) {}
 
-  int useful_threads(int threads) const {
-    const double entries = double(matrix.rows.count) * matrix.columns.count;
-    return std::clamp<double>(entries / kEntriesPerThread, 1, threads);
-  }
+  double entries() const { return double(matrix.rows.count) * matrix.columns.count; }
 
   // Each member needs kScratchBytes of `scratch`.
   template <class Visit>
@@ -107,9 +102,9 @@ void fold_tiers(const Patches& patches, const char* sums, double* totals) {
 
 }  // namespace
 
-double peak(const Plane& plane, int threads, Interrupt interrupt) {
+double peak(const Plane& plane, bool fractions, int threads, Interrupt interrupt) {
   const Patches patches(plane);
-  Team team(patches.useful_threads(threads), interrupt);
+  Team team(useful_threads(patches.entries(), threads), interrupt);
   const Workspace scratch(team.size() * kScratchBytes);
   struct alignas(kCacheLine) Peak {
     double value = 0;
@@ -117,14 +112,14 @@ double peak(const Plane& plane, int threads, Interrupt interrupt) {
   std::vector<Peak> peaks(team.size());
   patches.for_each_band(team, scratch.data(), [&](const Place& at, const Band& band) {
     double& most = peaks[at.member].value;
-    most = larger(most, patches.kernels.peak(band));
+    most = larger(most, (fractions ? patches.kernels.fraction : patches.kernels.peak)(band));
   });
   double most = 0;
   for (const Peak& own : peaks) most = larger(most, own.value);
   return most;
 }
 
-void moments(const Plane& plane, bool clip, double* by_row, double* by_column, int threads,
+void moments(const Plane& plane, double* by_row, double* by_column, int threads,
              Interrupt interrupt) {
   const Patches patches(plane);
   if (patches.flipped) std::swap(by_row, by_column);
@@ -133,7 +128,7 @@ void moments(const Plane& plane, bool clip, double* by_row, double* by_column, i
   const Index sums_bytes = patches.tiers * patches.stripes * patch_bytes;
   const Index totals_bytes =
       round_up(patches.stripes * rows * kMoments * sizeof(double), kCacheLine);
-  Team team(patches.useful_threads(threads), interrupt);
+  Team team(useful_threads(patches.entries(), threads), interrupt);
   const Workspace workspace(sums_bytes + totals_bytes + team.size() * kScratchBytes);
   char* const sums = workspace.data();
   double* const totals = reinterpret_cast<double*>(sums + sums_bytes);
@@ -145,7 +140,7 @@ void moments(const Plane& plane, bool clip, double* by_row, double* by_column, i
         const LineScale scale =
             patches.matrix.scale(at.row, at.column, kernels.size, !patches.flipped);
         double* const total = totals + (at.patch % patches.stripes * rows + at.row) * kMoments;
-        kernels.moments(band, scale, clip, total, own, kSumStride);
+        kernels.moments(band, scale, total, own, kSumStride);
       });
 
   std::fill_n(by_row, kMoments * rows, 0.0);

@@ -13,12 +13,18 @@ struct Plane {
   const Kernels* kernels;
 };
 
-// The largest magnitude, or NaN if there is one.
-double peak(const Plane& plane, int threads, Interrupt interrupt);
+// How many threads a pass over so many entries is worth.
+inline int useful_threads(double entries, int threads) {
+  return std::clamp<double>(entries / (1 << 17), 1, threads);
+}
 
-// Fills by_row[4][rows] and by_column[4][columns] with max|x|, Σx, Σ|x| and Σx² of the scaled
-// entries, whose magnitudes are cut off at 1 if `clip`. The thread count does not change the bits.
-void moments(const Plane& plane, bool clip, double* by_row, double* by_column, int threads,
+// The largest magnitude, or NaN if there is one. With `fractions`, that of the entries' distances
+// from whole numbers.
+double peak(const Plane& plane, bool fractions, int threads, Interrupt interrupt);
+
+// Fills by_row[3][rows] and by_column[3][columns] with max|x|, Σ|x| and Σx² of the scaled entries.
+// The thread count does not change the bits.
+void moments(const Plane& plane, double* by_row, double* by_column, int threads,
              Interrupt interrupt);
 
 }  // namespace fmm

@@ -16,19 +16,7 @@ void require(bool condition, const char* message) {
 }
 
 void check(const std::array<Lists<Term>, 3>& terms) {
-  require(terms[0].size() > 0, "a schedule needs a leaf");
-  for (const Lists<Term>& lists : terms) {
-    const auto& start = lists.start;
-    require(lists.size() == terms[0].size() && start.front() == 0 &&
-                start.back() == Index(lists.items.size()) &&
-                std::is_sorted(start.begin(), start.end()),
-            "start must rise from 0 to the number of terms, with one entry per leaf and one more");
-    for (const Term& term : lists.items) {
-      require(term.block.row >= 0 && term.block.column >= 0,
-              "a term names a block that is outside the grid");
-      require(std::abs(term.coefficient) < 0x1p53, "a coefficient is not below 2^53");
-    }
-  }
+  for (const Lists<Term>& lists : terms) check_terms(lists, terms[0].size());
 }
 
 // Numbers the blocks that the leaves name, in the order of memory.
@@ -82,6 +70,21 @@ void for_each_block(Terms terms, const Staging& staging, Index rows, Index colum
 }
 
 }  // namespace
+
+void check_terms(const Lists<Term>& lists, Index leaves) {
+  const auto& start = lists.start;
+  require(leaves > 0, "a schedule needs a leaf");
+  require(lists.size() == leaves && start.front() == 0 &&
+              start.back() == Index(lists.items.size()) &&
+              std::is_sorted(start.begin(), start.end()),
+          "start must rise from 0 to the number of terms, with one entry per leaf and one more");
+  for (const auto& [block, coefficient] : lists.items) {
+    require(
+        0 <= std::min(block.row, block.column) && std::max(block.row, block.column) < kMostBlocks,
+        "a term names a block that is outside the grid");
+    require(std::abs(coefficient) < 0x1p53, "a coefficient is not below 2^53");
+  }
+}
 
 Subtree::Subtree(const std::array<Lists<Term>, 3>& terms) {
   check(terms);

@@ -42,6 +42,9 @@ struct Lists {
 
 using Terms = Lists<Term>::Range;
 
+// Throws std::invalid_argument unless these are the terms of so many leaves.
+void check_terms(const Lists<Term>& lists, Index leaves);
+
 // One matrix's part in a subtree. Its blocks are offsets from those in a group's terms.
 struct Staging {
   std::vector<Block> blocks;

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "layout.hpp"
-#include "product.hpp"
+#include "sums.hpp"
 
 namespace fmm {
 
@@ -27,29 +27,25 @@ class Stage {
   Stage(const Kernels& kernels, const Matrix& operand, Terms terms, const Staging& staging,
         Weight weight, Extent lanes, Extent depth, const Leaves& out)
       : kernels_(kernels),
-        along_depth_(operand.is_row_major()),
-        source_(along_depth_ ? operand : operand.transposed()),
+        lines_(kernels, operand, weight, lanes, depth),
         terms_(terms),
         staging_(staging),
-        weight_(weight),
-        across_(along_depth_ ? lanes : depth),
-        along_(along_depth_ ? depth : lanes),
         out_(out),
-        height_(!out.width     ? 1
-                : along_depth_ ? out.width
-                               : kPadding) {
+        height_(!out.width           ? 1
+                : lines_.along_depth ? out.width
+                                     : kPadding) {
     const Index blocks = std::max<Index>(1, staging.blocks.size());
     const Index room = std::min(kLongestLine, kStripsBytes / blocks / height_) / kernels.size;
-    stretches_ = ceil_div(along_.count, std::max(kPadding, room / kPadding * kPadding));
-    length_ = stretches_ ? round_up(ceil_div(along_.count, stretches_), kPadding) : 0;
-    tiers_ = ceil_div(across_.count, height_);
+    stretches_ = ceil_div(lines_.along.count, std::max(kPadding, room / kPadding * kPadding));
+    length_ = stretches_ ? round_up(ceil_div(lines_.along.count, stretches_), kPadding) : 0;
+    tiers_ = ceil_div(lines_.across.count, height_);
   }
 
   Index strips() const { return tiers_ * stretches_; }
 
   void run(Index strip, char* scratch) const {
     const Index line = strip % tiers_ * height_, first = strip / tiers_ * length_;
-    const Index size = kernels_.size, count = std::min(length_, along_.count - first);
+    const Index size = kernels_.size, count = std::min(length_, lines_.along.count - first);
     if (count <= 0) return;
     const Index padded = round_up(count, kPadding), bytes = height_ * padded * size;
     const Index stride = odd_lines(bytes), width = out_.width;
@@ -57,15 +53,17 @@ class Stage {
     char* to = strips;
     for (const Block& block : staging_.blocks) {
       for (Index l = 0; l < height_; ++l) {
-        sum(block, line + l, first, count, width ? scratch + l * kLineStride : to);
+        char* const sum = width ? scratch + l * kLineStride : to;
+        lines_.sum(terms_, block, line + l, first, count, sum, padded, 1);
       }
-      if (width && along_depth_) kernels_.transpose(to, width, scratch, kLineStride, padded);
-      if (width && !along_depth_) kernels_.deal(to, width, scratch, kLineStride, padded, height_);
+      if (width && lines_.along_depth) kernels_.transpose(to, width, scratch, kLineStride, padded);
+      if (width && !lines_.along_depth)
+        kernels_.deal(to, width, scratch, kLineStride, padded, height_);
       to += stride;
     }
     if (!width) return combine(strips, stride, bytes, out_.at(0, line) + first * size, out_.stride);
     const Index step_bytes = width * size;
-    if (along_depth_) {
+    if (lines_.along_depth) {
       return combine(strips, stride, bytes, out_.at(0, line / width) + first * step_bytes,
                      out_.stride);
     }
@@ -89,39 +87,10 @@ class Stage {
     }
   }
 
-  // One line of a block, summed over the terms. What lies past a ragged edge counts as zero.
-  void sum(Block offset, Index line, Index first, Index count, char* out) const {
-    constexpr Index kAtOnce = 16;
-    Summand summands[kAtOnce];
-    Index held = 0;
-    bool onto = false;
-    const auto flush = [&] {
-      kernels_.sum_lines[static_cast<int>(source_.type)](
-          out, round_up(count, kPadding), std::exchange(onto, true), summands,
-          std::exchange(held, 0), source_.columns.stride, source_.rows.stride);
-    };
-    for (const Term& term : terms_) {
-      const Block block = term.block + offset;
-      const Index row = across_.at(along_depth_ ? block.row : block.column, line);
-      const Index column = along_.at(along_depth_ ? block.column : block.row, first);
-      const Index present = std::min(count, source_.columns.count - column);
-      if (line >= across_.count || row >= source_.rows.count || present <= 0) continue;
-      if (held == kAtOnce) flush();
-      summands[held++] = {source_.at(row, column),
-                          present,
-                          {term.coefficient * weight_.real, term.coefficient * weight_.imag},
-                          source_.scale(row, column, kernels_.size, along_depth_)};
-    }
-    flush();
-  }
-
   const Kernels& kernels_;
-  bool along_depth_;
-  Matrix source_;  // seen so that lines are its rows
+  BlockLines lines_;
   Terms terms_;
   const Staging& staging_;
-  Weight weight_;
-  Extent across_, along_;
   const Leaves& out_;
   Index height_, length_, stretches_, tiers_;
 };

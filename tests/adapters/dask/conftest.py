@@ -12,8 +12,8 @@ def runs(monkeypatch):
     """The plan and the verdict of each chunk product that reaches an engine in this process."""
     seen, run = [], host.run
 
-    def spy(plan, product):
-        verdict = run(plan, product)
+    def spy(plan, *how):
+        verdict = run(plan, *how)
         seen.append((plan, verdict))
         return verdict
 

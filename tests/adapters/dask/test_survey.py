@@ -10,7 +10,7 @@ from fmm_backends.core import guard, portable
 from tests.adapters.dask.helpers import Watch, halved, planned
 from tests.adapters.numpy.helpers import gaussian, whole
 
-PRESETS = ["accurate", "balanced", "fast"]
+PRESETS = ["proved", "accurate", "balanced", "fast"]
 M, K, N = 70, 2048, 66
 
 
@@ -66,7 +66,8 @@ def test_the_verdict_is_that_on_the_whole_operands(kind, preset, scaling, engine
     (a, b), policy = operands(kind), fmm.Policy(preset, levels=1, scaling=scaling, engine=engine)
     x, y = da.from_array(a, (35, 512)), da.from_array(b, (512, 33))
     watch = Watch(fmm.matmul(x, y, policy))
-    expected = guard.examine(fmm.plan(M, K, N, "float32", policy), *portable.operands((a,), (b,)))
+    planes = portable.operands((a,), (b,))
+    expected = guard.examine(fmm.plan(M, K, N, "float32", policy), *planes, guard.Setting())
     assert watch.count("leaf") == 7 * 2
     assert (watch.verdict.method, watch.verdict.scaling) == (expected.method, expected.scaling)
     np.testing.assert_equal(watch.verdict.factors, expected.factors)
@@ -79,11 +80,17 @@ def test_well_scaled_data_is_settled_early(preset, passes):
     assert Watch(c).passes == passes
 
 
-def test_the_guard_sees_each_leaf_as_one_stretch():
-    a, b = operands("plain")
-    x, y = da.from_array(a, (35, 512)), da.from_array(b, (512, 33))
-    order = Watch(fmm.matmul(x, y, fmm.Policy(levels=2))).results["survey"][0].order
-    assert (order[::256] // 256).tolist() == [0, 2, 1, 3, 4, 6, 5, 7]
+@pytest.mark.parametrize("engine", ["auto", "portable"])
+def test_a_proof_holds_across_chunks(engine, runs):
+    a, b = gaussian(M, 4096).astype("f"), gaussian(4096, N).astype("f")
+    policy = fmm.Policy("proved", levels=1, engine=engine)
+    c, record = planned(da.from_array(a, (35, 512)), da.from_array(b, (512, 33)), policy)
+    watch = Watch(c)
+    assert record.proved
+    assert watch.verdict.proved
+    assert watch.count("leaf") == 7 * 4
+    assert {verdict.chain for _, verdict in runs} == {watch.verdict.chain}
+    assert_within_promise(watch.value, a, b, policy)
 
 
 def test_chunks_fall_back_to_their_own_checks(runs):
@@ -110,7 +117,7 @@ def test_a_stack_under_balanced_is_checked_as_under_accurate(runs):
     assert {plan.policy.accuracy for plan, _ in runs} == {"accurate"}
 
 
-@pytest.mark.parametrize("preset", PRESETS)
+@pytest.mark.parametrize("preset", PRESETS[1:])
 @pytest.mark.parametrize("dtype", ["complex64", "float16"])
 def test_complex_and_half_precision(preset, dtype):
     a, b = operands("plain")

@@ -10,7 +10,7 @@ import pytest
 import fmm_backends as fmm
 from tests.adapters.jax.helpers import gaussians, needs_native
 
-PRESETS = ["accurate", "balanced", "fast"]
+PRESETS = ["proved", "accurate", "balanced", "fast"]
 ONES = np.ones((16, 16), "float32")
 # The portable engine's checks are slow to compile, so the float32 cases share one shape.
 WIDE, TALL = np.ones((32, 1024), "float32"), np.ones((1024, 32), "float32")

@@ -156,3 +156,23 @@ def test_other_devices_run_portably_only_when_forced(monkeypatch):
         with fmm.enable("fast") as report:
             assert_same(result, call())
         assert fast_calls(report) == 0
+
+
+def test_tf32_is_not_multiplied_by_a_fast_rule(monkeypatch):
+    monkeypatch.setattr(product, "_device_of", lambda tensor: "cuda")
+    monkeypatch.setattr(torch.backends.cuda.matmul, "fp32_precision", "tf32")
+    with fmm.enable(fmm.Policy("fast", levels=1)) as report:
+        for dtype in (torch.float32, torch.float64):
+            whole(16, 16, dtype=dtype) @ whole(16, 16, dtype=dtype)
+    single, double = report.products
+    assert (single.engine, single.reason) == ("framework", product.REDUCED)
+    assert double.engine == "portable"
+
+
+def test_alpha_shrinks_a_half_precision_product_before_it_is_rounded(monkeypatch):
+    monkeypatch.setattr(product, "_device_of", lambda tensor: "cuda")
+    a, b, bias = (torch.full((2, 16, 16), x, dtype=torch.float16) for x in (256, 128, 1))
+    with all_fast(FAST, calls=1) as report:
+        c = torch.baddbmm(bias, a, b, alpha=2**-10, beta=3)
+    assert report.products[0].engine == "portable"
+    assert (c == 515).all()

@@ -1,0 +1,226 @@
+"""The checks that each preset makes, from the operands to a verdict."""
+
+import math
+from collections.abc import Iterator
+from functools import reduce
+from itertools import islice, tee
+
+import numpy as np
+from array_api_compat import array_namespace
+
+from fmm_backends.core import scaling
+from fmm_backends.core.dtypes import DTYPES, Array
+from fmm_backends.core.guard import floors
+from fmm_backends.core.guard.operand import every
+from fmm_backends.core.guard.search import Planes, Trial
+from fmm_backends.core.guard.verdict import (
+    AT_RISK,
+    LOWERED,
+    NOT_FINITE,
+    OVERFLOW,
+    REPAIRED,
+    WHOLE,
+    Setting,
+    Verdict,
+)
+from fmm_backends.core.guard.ways import Way, ways
+from fmm_backends.core.plan import Plan
+from fmm_backends.core.planes import ArrayPlane
+from fmm_backends.core.scaling import Factors, Scaled
+
+
+def examine(plan: Plan, a: Planes, b: Planes, setting: Setting) -> Verdict:
+    """The verdict on floating-point operands."""
+    method, gain = plan.methods[0], abs(setting.alpha)
+    if plan.policy.is_entrywise and not method.is_classical:
+        return _guard(plan, a, b, setting)
+    if _scales(plan):
+        start = Scaled.unscaled(a, b)
+        if not bool(_is_finite(start)):
+            return Verdict(None, NOT_FINITE)
+        pair = scaled(plan, start)
+        if not bool(_pair_fits(plan, pair, gain)):
+            return Verdict(None, OVERFLOW)
+        return Verdict(method, plan.reason, _needed(pair.factors), pair.name)
+    # NumPy alone reports overflow and invalid operations, and only its own product can.
+    if method.is_classical and plan.problem.framework != "numpy":
+        return Verdict(method, plan.reason)
+    peaks = _peak(a), _peak(b)
+    if not all(map(math.isfinite, peaks)):
+        return Verdict(None, NOT_FINITE)
+    fits = bool(_fits(plan, *peaks, 0.0, gain))
+    return Verdict(method, plan.reason) if fits else Verdict(None, OVERFLOW)
+
+
+def confirm(plan: Plan, verdict: Verdict, c: Array, alpha: complex) -> Verdict:
+    """The verdict once its real result, alpha·A·B, is known: |C| less the noise is a floor."""
+    assert verdict.least is not None
+    xp, least, dtype = array_namespace(c), verdict.least, DTYPES[plan.problem.dtype]
+    slack = 1 + 2 * plan.problem.k * DTYPES[dtype.working].roundoff + 4 * dtype.roundoff
+    least = least[..., None, None] * (slack * abs(alpha))
+    if verdict.factors:
+        rows, _, columns = verdict.factors
+    else:
+        rows, columns = (xp.ones_like(x, dtype=least.dtype) for x in (c[..., 0], c[..., 0, :]))
+
+    def marks(some: slice) -> Array:
+        size = xp.abs(xp.astype(c[..., some, :], least.dtype, copy=False))
+        if not verdict.factors:
+            return size <= least
+        return size <= least * (rows[..., some, None] * columns[..., None, :])
+
+    lines = floors.cover_marks(marks, rows > 0, columns > 0)
+    if lines is None:
+        return Verdict(None, AT_RISK)
+    reason = _reason(plan, verdict.method != plan.methods[0], any(lines))
+    return verdict._replace(reason=reason, rows=lines[0], columns=lines[1], least=None)
+
+
+def examine_traced(plan: Plan, a: Planes, b: Planes) -> tuple[Array, Verdict]:
+    """`examine` with no branch on data: whether the first method may run, and how.
+
+    There is no lowering of the depth and no recomputing of lines.
+    """
+    method, verdict = plan.methods[0], Verdict(plan.methods[0], plan.reason)
+    is_guarded = plan.policy.is_entrywise and not method.is_classical
+    if not is_guarded and not _scales(plan):
+        return _fits(plan, _peak(a), _peak(b), 0.0, 1.0), verdict
+    start = Scaled.unscaled(a, b)
+    xp, pair = start.xp, scaled(plan, start, traced=True)
+    safe = _is_finite(start) & _pair_fits(plan, pair, 1.0)
+    if not is_guarded:
+        return safe, verdict._replace(factors=pair.factors)
+    is_whole = reduce(xp.logical_and, (plane.is_whole() for plane in (*a, *b)))
+    first, way = Trial.unscaled(plan, Setting(), a, b), _way_for_gaussians(plan, len(a))
+    is_exact, trial = is_whole & first.is_exact(method), first.under(pair.factors, pair.name)
+    need = trial.need(method, way)
+    need = xp.where(is_whole, xp.maximum(need, trial.inexact), need)
+    safe = is_exact | (safe & (trial.plain.clear(need) | trial.clipped.clear(need)))
+    factors = start.where(is_exact, pair, pair.name).factors
+    return safe, verdict._replace(factors=factors, chain=way.chain)
+
+
+def _way_for_gaussians(plan: Plan, planes: int) -> Way:
+    """A graph cannot search. It takes the cheapest way that leaves ordinary data some room."""
+    method, k = plan.methods[0], plan.problem.k
+    lines = 16 * max(method.tree.grid)
+    x = np.random.default_rng(0).standard_normal((2, planes, lines, k), np.float32)
+    a, b = ([ArrayPlane(plane) for plane in side] for side in x)
+    trial, options = Trial.unscaled(plan, Setting(), a, b), ways(plan, method, may_measure=True)
+    return next((x for x in options if trial.plain.clear(1.5 * trial.need(method, x))), options[-1])
+
+
+def scaled(plan: Plan, start: Scaled, traced: bool = False) -> Scaled:
+    """The operands under the policy's scaling, or under the best one if it leaves that open."""
+    policy = plan.policy
+    if policy.named_scaling:
+        return scaling.named(start, policy.named_scaling, traced)
+    if policy.scaling == "auto" and policy.accuracy != "fast":
+        return scaling.best(start, traced)
+    return start
+
+
+def _scales(plan: Plan) -> bool:
+    checked = plan.policy.accuracy != "fast" and not plan.methods[0].is_classical
+    return checked or plan.policy.named_scaling is not None
+
+
+def _peak(planes: Planes) -> Array:
+    first, *rest = (plane.peak() for plane in planes)
+    return array_namespace(first).maximum(first, rest[0]) if rest else first
+
+
+def _is_finite(pair: Scaled) -> Array:
+    xp, a, b = pair.xp, pair.a.lines, pair.b.lines
+    finite = xp.all(xp.isfinite(a.peak)) & xp.all(xp.isfinite(b.peak))
+    return finite & ~xp.any(xp.isnan(a.total)) & ~xp.any(xp.isnan(b.total))
+
+
+def _fits(plan: Plan, a: Array, b: Array, unscaling: Array, gain: float) -> Array:
+    """Whether nothing overflows, given the operands' peaks and log₂ of the largest rᵢ·sⱼ.
+
+    That goes for the classical product too, so it has no Inf that ours would lack.
+    """
+    xp, method = array_namespace(a), plan.methods[0]
+    room = math.log2(float(xp.finfo(a.dtype).max)) - 1
+    a, b = xp.log2(a), xp.log2(b)
+    product = a + b + math.log2(method.growth * plan.problem.k * max(1.0, gain))
+    a_sums, b_sums = map(math.log2, method.operand_growth)
+    sums_fit = (a + a_sums < room) & (b + b_sums < room)
+    return sums_fit & (product < room) & (product + unscaling < room) & (unscaling < room)
+
+
+def _unscaling(factors: Factors | None) -> Array:
+    if factors is None:
+        return 0.0
+    xp = array_namespace(factors.rows)
+    return xp.log2(xp.max(factors.rows)) + xp.log2(xp.max(factors.columns))
+
+
+def _pair_fits(plan: Plan, pair: Scaled, gain: float) -> Array:
+    a, b = (pair.xp.max(side.lines.peak) for side in (pair.a, pair.b))
+    return _fits(plan, a, b, _unscaling(pair.factors), gain)
+
+
+def _trial_fits(trial: Trial) -> bool:
+    a, b = ((trial.xp.max(x.top) if x.top.ndim else x.top) ** 0.5 for x in (trial.a, trial.b))
+    return bool(_fits(trial.plan, a, b, _unscaling(trial.factors), abs(trial.setting.alpha)))
+
+
+def _needed(factors: Factors) -> Factors | None:
+    xp = array_namespace(*factors)
+    return None if all(bool(xp.all(factor == 1)) for factor in factors) else factors
+
+
+def _guard(plan: Plan, a: Planes, b: Planes, setting: Setting) -> Verdict:
+    """The deepest method that keeps the entrywise promise, under the first scaling that will."""
+    first = Trial.unscaled(plan, setting, a, b)
+    is_in_range = bool(every(first.a.in_range & first.b.in_range))
+    if not is_in_range and not all(math.isfinite(_peak(x)) for x in (a, b)):
+        return Verdict(None, NOT_FINITE)
+    first.whole = first.a.is_whole() and first.b.is_whole()
+    reason, trials = OVERFLOW, filter(_trial_fits, _trials(first, is_in_range))
+    for method, tries in zip(plan.methods, tee(trials, len(plan.methods)), strict=True):
+        is_lowered = method != plan.methods[0]
+        if first.whole and bool(first.is_exact(method)) and _trial_fits(first):
+            return Verdict(method, _reason(plan, is_lowered, False), proved=True)
+        for trial in tries:
+            reason = WHOLE if first.whole else AT_RISK
+            if found := trial.clearance(method):
+                chain, proved, lines, least = found
+                why, factors = _reason(plan, is_lowered, any(lines)), _factors(trial)
+                return Verdict(method, why, factors, trial.scaling, *lines, chain, proved, least)
+    return Verdict(None, reason)
+
+
+def _trials(first: Trial, is_in_range: bool) -> Iterator[Trial]:
+    """Each scaling that the policy allows, and that might help."""
+    policy = first.plan.policy
+    if not policy.named_scaling:
+        yield first
+        if policy.scaling == "none":
+            return
+        if is_in_range and not bool(every(first.peek.absolute > 0)):
+            return  # no scaling helps entries that have no terms
+    start = Scaled.unscaled(first.a.planes, first.b.planes)
+    if policy.named_scaling:
+        pair = scaled(first.plan, start)
+        yield first.under(pair.factors, pair.name)
+        return
+    for pair in islice(scaling.candidates(start), 1, None):
+        yield first.under(pair.factors, pair.name, pair.name == "outside")
+
+
+def _factors(trial: Trial) -> Factors | None:
+    """The trial's; for unscaled operands, those that keep the products of zero lines exact."""
+    xp, rows, columns = trial.xp, trial.a.live, trial.b.live
+    if trial.factors:
+        return _needed(trial.factors)
+    if bool(xp.all(rows)) and bool(xp.all(columns)):
+        return None
+    rows, columns = (xp.astype(x, trial.a.top.dtype) for x in (rows, columns))
+    return Factors(rows, trial.a.ones(), columns)
+
+
+def _reason(plan: Plan, is_lowered: bool, is_repaired: bool) -> str:
+    return "; ".join([LOWERED] * is_lowered + [REPAIRED] * is_repaired) or plan.reason

@@ -1,0 +1,177 @@
+"""How wrong a method can make an entry of A′·B′, in units of roundoff: a bound, and an estimate.
+
+Every rounding errs by at most one unit of the sum that it rounds. By Cauchy–Schwarz, a sum of
+terms s·t is at most the product of the 2-norms of those s and t, whichever way the lines point.
+The norms are those of the worst line, so nothing here is sampled. The bound adds up all errors;
+docs/proof.md has the theorem.
+
+The estimate makes one assumption: that rounding errors are independent and of zero mean, so that
+they add in squares. That is false within a leaf where equal terms round the same way again and
+again, or where tiny terms are all lost. For the share of terms that may do so (`repetition`), the
+leaf's errors are added up as in the bound. Nothing here branches on data.
+"""
+
+import math
+from functools import cached_property, reduce
+from typing import NamedTuple
+
+from array_api_compat import device
+
+from fmm_backends.core import summation
+from fmm_backends.core.dtypes import Array
+from fmm_backends.core.guard.operand import Operand
+from fmm_backends.core.method import Method
+from fmm_backends.core.planes import Leaves
+from fmm_backends.core.schedule import flatten, flipped, weights_in_c
+from fmm_backends.core.tree import Tree
+
+# An error is uniform within half a last place: its deviation is 0.43 units of the sum on average.
+# The largest of 10⁸ entries is 5.7 deviations out, and the promise is to hold twice over.
+_SPREAD = 2 * 5.7 * 0.43
+# Equal terms err alike until their sum doubles, so a leaf's error has a deviation of 0.3 of its
+# bound. It cannot stray as far as a sum of many errors: 3.5 deviations, and again twice over.
+_BIAS = 2 * 3.5 * 0.3
+
+
+class _Sizes(NamedTuple):
+    """For the worst entry of each leaf, as (..., leaf): at least the size of its dot product, the
+    sum of all that it rounds, and the 2-norm of all that it rounds."""
+
+    whole: Array
+    rounded: Array
+    running: Array
+
+
+class Noise:
+    """The noise of a method whose leaves have `depth`, from the norms of the operands' blocks.
+
+    The blocks of a leaf are taken to add up in phase. Each leaf is the sum of `stacked` products,
+    and its chains are added `in_order` or in any. Results have one entry for each product.
+    """
+
+    def __init__(
+        self, a: Operand, b: Operand, method: Method, depth: int, stacked: int, in_order: bool
+    ) -> None:
+        self._operands, self._method, self._xp = (a, b), method, a.xp
+        self._stacked, self._in_order = stacked, in_order
+        (self._cut, x), (_, y) = a.energies(depth), b.energies(depth)
+        self._energies = [reduce(a.xp.maximum, planes) for planes in (x, y)]
+        self._unit = a.xp.where(
+            a.in_range & b.in_range, stacked * a.top**0.5 * b.top**0.5, math.inf
+        )
+        self._known: dict[int, _Sizes] = {}
+        self._bounds: dict[int, Array] = {}
+
+    def _roundings(self, chain: int) -> summation.Roundings:
+        in_order = self._in_order or chain == summation.LIBRARY  # which is the worst order
+        return summation.by_segment(*self._cut, chain, in_order)
+
+    def _norms(self, energies: list[Array], chain: int) -> list[Array]:
+        sides = zip(self._operands, energies, strict=True)
+        return [x.planes[0].norms(e, x.top, self._roundings(chain)) for x, e in sides]
+
+    def _sizes(self, chain: int) -> _Sizes:
+        if chain not in self._known:
+            x, y = (self._pooled(norms) for norms in self._norms(self._energies, chain))
+            both = (x * y) ** 0.5
+            self._known[chain] = _Sizes(both[..., 0], both[..., 1], both[..., 2] ** 0.5)
+        return self._known[chain]
+
+    def _pooled(self, norms: Array) -> Array:
+        """Any block may meet any other, so the worst stands for all."""
+        return self._xp.max(norms, axis=-2)
+
+    def _of_blocks(self, chain: int) -> Array:
+        """The size of a dot product of two blocks' lines."""
+        return self._sizes(chain).whole
+
+    def _added(self, leaves: Array) -> Array:
+        """The largest Σ |w|·leaf that goes into a block of C."""
+        return self._method.growth * leaves
+
+    def _added_in_squares(self, squares: Array) -> Array:
+        """The largest Σ w²·leaf²."""
+        return self._method.coherent_growth**2 * squares
+
+    def _slack(self, roundings: float) -> float:
+        """The factor that covers errors of second order, and the rounding of these very sums."""
+        count = roundings + 80 + self._cut.depth / self._cut.length
+        share = count * float(self._operands[0].info.eps)
+        return 1 + 4 * share if share < 1 / 8 else math.inf
+
+    def largest_sum(self) -> Array:
+        """No sum that the method forms is larger."""
+        return self._unit * self._of_blocks(summation.CHAIN) * self._method.growth * self._slack(0)
+
+    def bound(self, chain: int) -> Array:
+        """No error is larger. It is infinite where nothing is known."""
+        if chain not in self._bounds:
+            is_unknown = chain == summation.LIBRARY
+            self._bounds[chain] = self._unit * math.inf if is_unknown else self._bound(chain)
+        return self._bounds[chain]
+
+    def _bound(self, chain: int) -> Array:
+        method, leaves = self._method, self._sizes(chain)
+        staging, gathering = method.staging_roundings, method.gathering_roundings + self._stacked
+        total = self._added(leaves.rounded + gathering * leaves.whole)
+        total = total + staging * method.growth * self._of_blocks(chain)
+        slack = self._slack(max(self._roundings(chain).weights) + staging + gathering)
+        return (self._unit * total + self._underflow) * slack
+
+    @cached_property
+    def _underflow(self) -> Array:
+        """Each product, and each entry as it is scaled, may lose a unit of the least normal."""
+        (a, b), lost = self._operands, 1.0
+        for side, other in ((a, b), (b, a)):
+            if side.scale is not None:
+                lost = lost + (1 + self._xp.max(side.scale[1], axis=-1)) * other.top**0.5
+        least = float(a.info.smallest_normal)
+        return lost * (4 * least * self._method.growth * a.planes[0].shape[-1])
+
+    def estimate(self, chain: int, repetition: Array) -> Array:
+        """No error should reach half of this."""
+        method, leaves = self._method, self._sizes(chain)
+        # Sums of leaves stay near a leaf's size, since each subtree's add up to a true product.
+        gathering = (method.additions_by_level + self._stacked) * leaves.whole**2
+        spread = _SPREAD**2 * self._added_in_squares(leaves.running**2 + gathering)
+        bias = (_BIAS * repetition) ** 2 * self._added_in_squares(leaves.rounded**2)
+        # Staging rounds each entry by itself. At worst that is like rounding each leaf once.
+        staging = (method.coherent_growth * self._of_blocks(chain)) ** 2
+        return self._unit * (spread + bias + staging) ** 0.5
+
+
+class LeafNoise(Noise):
+    """The same from the leaves' own norms, which take another pass.
+
+    For unrelated blocks it is about 1.8 times lower for each level.
+    """
+
+    def __init__(self, blocks: Noise) -> None:
+        a, b = blocks._operands
+        super().__init__(a, b, blocks._method, blocks._cut.depth, 1, blocks._in_order)
+        self._blocks = blocks
+        xp, schedule, like = self._xp, flatten(self._method.tree), self._operands[0].total
+        leaves = Leaves(schedule.a, schedule.grid[0]), Leaves(flipped(schedule.b), schedule.grid[2])
+        self._energies = [
+            reduce(
+                xp.maximum, (x.totals(s.scale, self._cut, False, own).energies for x in s.planes)
+            )
+            for s, own in zip(self._operands, leaves, strict=True)
+        ]
+        self._weights = xp.asarray(weights_in_c(schedule), dtype=like.dtype, device=device(like))
+        self._parts = Method(Tree.leaf(), self._method.products)
+
+    def _pooled(self, norms: Array) -> Array:
+        return norms
+
+    def _of_blocks(self, chain: int) -> Array:
+        return self._blocks._of_blocks(chain)
+
+    def _largest(self, weights: Array, leaves: Array) -> Array:
+        return self._xp.max(self._xp.sum(weights * leaves[..., None, :], axis=-1), axis=-1)
+
+    def _added(self, leaves: Array) -> Array:
+        return self._parts.growth * self._largest(self._weights, leaves)
+
+    def _added_in_squares(self, squares: Array) -> Array:
+        return self._parts.coherent_growth**2 * self._largest(self._weights**2, squares)

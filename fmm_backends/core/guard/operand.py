@@ -1,0 +1,94 @@
+"""A′ or B′ as the guard sees it."""
+
+import math
+from collections.abc import Sequence
+from functools import lru_cache, reduce
+
+from array_api_compat import array_namespace, device
+
+from fmm_backends.core.dtypes import Array
+from fmm_backends.core.planes import Cut, Plane, Scale, Totals, scaled_take
+
+_GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+@lru_cache(maxsize=256)
+def spread(count: int, among: int) -> tuple[int, ...]:
+    """Up to `count` indices that cover a range evenly, and fall in step with no period."""
+    return tuple(sorted({int(i * _GOLDEN % 1 * among) for i in range(1, count + 1)}))
+
+
+class Operand:
+    """An operand with each plane's totals under `cut`. Two planes count as one longer line.
+
+    Attributes:
+        total, squares: Σ|x| and Σx² of each line.
+        live: the lines that are not all zero.
+        top: the largest Σx² of any segment, for each matrix; 1 for a zero one.
+        in_range: whether each matrix is finite, with squares far from overflow and underflow.
+    """
+
+    def __init__(
+        self, planes: Sequence[Plane], scale: Scale, cut: Cut, totals: Sequence[Totals] = ()
+    ) -> None:
+        self.planes, self.scale, self.cut = planes, scale, cut
+        self.totals = totals or [plane.totals(scale, cut) for plane in planes]
+        self.pooled = pooled(self.totals)
+        xp = self.xp = array_namespace(self.pooled.sizes)
+        self.total, self.squares = (xp.sum(x, axis=(-3, -2)) for x in self.pooled)
+        self.live = self.total != 0 if scale is None else scale[0] > 0
+        top = xp.max(self.pooled.energies, axis=(-3, -2, -1))
+        self.top, self.info = xp.where(top == 0, 1.0, top), xp.finfo(top.dtype)
+        edge = float(self.info.max) ** (2 / 3)
+        self.in_range = xp.all((self.total == 0) | (self.squares > 1 / edge), axis=-1) & (
+            top < edge
+        )
+
+    def outside(self, scale: tuple[Array, Array]) -> "Operand":
+        """An unscaled operand under powers of two outside and ones inside, with no new pass."""
+        f = scale[0][..., None, None, :]
+        totals = [Totals(sizes * f, energies * f * f) for sizes, energies in self.totals]
+        return Operand(self.planes, scale, self.cut, totals)
+
+    def ones(self) -> Array:
+        """Inner factors that change nothing."""
+        shape = (*self.total.shape[:-1], self.planes[0].shape[-1])
+        return self.xp.ones(shape, dtype=self.total.dtype, device=device(self.total))
+
+    def is_whole(self) -> bool:
+        """Whether all entries of an unscaled operand are whole. Few other sums of them are."""
+        sums = self.pooled.sizes[..., 0, :]
+        return bool(self.xp.all(self.xp.floor(sums) == sums)) and all(
+            bool(plane.is_whole()) for plane in self.planes
+        )
+
+    def energies(self, depth: int) -> tuple[Cut, list[Array]]:
+        """Each plane's Σx² by segment in blocks of `depth`, with no new pass if the cuts agree."""
+        old, have = self.cut, [x.energies for x in self.totals]
+        if depth == old.depth:
+            return old, have
+        *batch, blocks, segments, lines = have[0].shape
+        ratio = depth // old.depth
+        if depth % old.depth or old.depth % old.length or blocks % ratio:
+            cut = Cut.of(depth)
+            return cut, [plane.totals(self.scale, cut).energies for plane in self.planes]
+        shape = (*batch, blocks // ratio, segments * ratio, lines)
+        return Cut(depth, old.length), [self.xp.reshape(x, shape) for x in have]
+
+    def take(self, lines: Sequence[int] | None, inner: Sequence[int] | None) -> list[Array]:
+        """Some entries of each plane."""
+        return [scaled_take(plane, self.scale, lines, inner) for plane in self.planes]
+
+    def magnitudes(self, lines: Sequence[int] | None, inner: Sequence[int] | None) -> Array:
+        """The moduli of the same."""
+        return reduce(self.xp.hypot, map(abs, self.take(lines, inner)))
+
+
+def every(condition: Array) -> Array:
+    """`xp.all`, which is slow to say so of a single product's condition."""
+    return array_namespace(condition).all(condition) if condition.ndim else condition
+
+
+def pooled(totals: Sequence[Totals]) -> Totals:
+    """The totals of a real operand's plane, or the sum of a complex one's two."""
+    return reduce(lambda x, y: Totals(x.sizes + y.sizes, x.energies + y.energies), totals)

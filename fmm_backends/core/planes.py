@@ -1,0 +1,226 @@
+"""The passes that scaling and the guard make over an operand.
+
+An operand is seen as (..., lines, inner): A as it is, B transposed. A complex operand is two
+real planes. Where a pass takes `scale`, it reads the entries times a factor for their line and
+then one for their inner index.
+"""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import NamedTuple, Protocol
+
+from array_api_compat import array_namespace, device
+
+from fmm_backends.core.dtypes import Array
+from fmm_backends.core.schedule import Terms
+from fmm_backends.core.summation import Roundings
+
+Scale = tuple[Array, Array] | None
+
+
+class Moments(NamedTuple):
+    """Of the entries x of each line: max|x|, Σ|x| and Σx²."""
+
+    peak: Array
+    total: Array
+    squares: Array
+
+    def times(self, factor: Array) -> "Moments":
+        """The moments after each line is multiplied by its non-negative factor."""
+        return Moments(self.peak * factor, self.total * factor, self.squares * factor * factor)
+
+
+class Cut(NamedTuple):
+    """The inner axis in blocks of `depth`, and each block in segments of `length`."""
+
+    depth: int
+    length: int
+
+    @classmethod
+    def of(cls, depth: int) -> "Cut":
+        return cls(depth, 64 if depth >= 512 else 32 if depth >= 256 else 16)
+
+    @property
+    def lengths(self) -> list[int]:
+        return [min(self.length, self.depth - x) for x in range(0, self.depth, self.length)]
+
+
+class Leaves(NamedTuple):
+    """The sums of blocks that a tree multiplies, if it cuts the lines into `parts`."""
+
+    terms: Terms
+    parts: int
+
+
+class Totals(NamedTuple):
+    """Σ|x| and Σx² over each segment, as (..., block or leaf, segment, line)."""
+
+    sizes: Array
+    energies: Array
+
+
+class Plane(Protocol):
+    """The passes over a real operand. Each engine has its own; results are in working precision."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def peak(self) -> Array:
+        """The largest magnitude, as a 0-d array; NaN or Inf if any entry is."""
+
+    def is_whole(self) -> Array:
+        """Whether every entry of a finite plane is a whole number."""
+
+    def moments(self, scale: Scale) -> tuple[Moments, Moments]:
+        """The moments of each line and of each inner index."""
+
+    def totals(
+        self, scale: Scale, cut: Cut, clip: bool = False, leaves: Leaves | None = None
+    ) -> Totals:
+        """Those of the blocks, or else of `leaves`; with magnitudes cut off at 1 if `clip`."""
+
+    def norms(self, energies: Array, unit: Array, roundings: Roundings) -> Array:
+        """`norms` below, at the engine's speed."""
+
+    def repeats(self, scale: Scale, inner: Sequence[int], tiny: Array, gap: Array) -> Array:
+        """`repeats` below, of every line's entries at up to 16 inner indices."""
+
+    def take(self, lines: Sequence[int] | None, inner: Sequence[int] | None) -> Array:
+        """A copy of the entries of some lines at some inner indices. None means all."""
+
+
+class ArrayPlane:
+    """A `Plane` over any array API array."""
+
+    def __init__(self, array: Array) -> None:
+        self._array = array
+        self._xp = array_namespace(array)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self._array.shape)
+
+    def peak(self) -> Array:
+        xp, x = self._xp, self._array
+        return xp.max(xp.where(xp.isnan(x), xp.inf, xp.abs(x)))  # not every max spreads NaN
+
+    def is_whole(self) -> Array:
+        return self._xp.all(self._xp.round(self._array) == self._array)
+
+    def moments(self, scale: Scale) -> tuple[Moments, Moments]:
+        xp, size = self._xp, self._xp.abs(_scaled(self._array, scale))
+        by_line, by_inner = (
+            Moments(xp.max(size, axis=axis), *(xp.sum(x, axis=axis) for x in (size, size * size)))
+            for axis in (-1, -2)
+        )
+        return by_line, by_inner
+
+    def totals(
+        self, scale: Scale, cut: Cut, clip: bool = False, leaves: Leaves | None = None
+    ) -> Totals:
+        xp, x = self._xp, _scaled(self._array, scale)
+
+        def totals_of(blocks: Array) -> list[Array]:
+            size = xp.abs(folded(blocks, cut.length))
+            size = xp.where(size > 1, 1.0, size) if clip else size
+            return [xp.moveaxis(xp.sum(y, axis=-1), -3, -1) for y in (size, size * size)]
+
+        if leaves is None:
+            return Totals(*totals_of(folded(x, cut.depth)))
+        start, row, column, weight = (part.tolist() for part in leaves.terms)
+        x = folded(
+            padded(padded(x, leaves.parts, -2), (max(column) + 1) * cut.depth, -1), cut.depth
+        )
+        lines = x.shape[-3] // leaves.parts
+
+        def term(t: int) -> Array:
+            block = x[..., row[t] * lines : (row[t] + 1) * lines, column[t] : column[t] + 1, :]
+            return weight[t] * block
+
+        each = [totals_of(sum(map(term, range(*ends)))) for ends in pairwise(start)]
+        return Totals(*(xp.concat(part, axis=-3) for part in zip(*each, strict=True)))
+
+    def norms(self, energies: Array, unit: Array, roundings: Roundings) -> Array:
+        return norms(energies, unit, roundings)
+
+    def repeats(self, scale: Scale, inner: Sequence[int], tiny: Array, gap: Array) -> Array:
+        return repeats(scaled_take(self, scale, None, inner), tiny, gap)
+
+    def take(self, lines: Sequence[int] | None, inner: Sequence[int] | None) -> Array:
+        return take(take(self._array, lines, -2), inner, -1)
+
+
+def norms(energies: Array, unit: Array, roundings: Roundings) -> Array:
+    """Three sums of e = energies / unit for each leaf's worst line, as (..., leaf, 3).
+
+    They are Σe, Σ weight·e, and Σ count·(Σe over the segments of a rounded sum)².
+    """
+    xp, e = array_namespace(energies), energies / unit[..., None, None, None]
+
+    def weighted(x: Array, weights: list[float]) -> Array:
+        return xp.sum(x * xp.asarray(weights, dtype=x.dtype, device=device(x))[:, None], axis=-2)
+
+    before = xp.cumulative_sum(e, axis=-2, include_initial=True)
+    sums = take(before, roundings.stops, -2) - take(before, roundings.starts, -2)
+    found = before[..., -1, :], weighted(e, roundings.weights), weighted(sums**2, roundings.counts)
+    return xp.stack([xp.max(x, axis=-1) for x in found], axis=-1)
+
+
+def repeats(x: Array, tiny: Array, gap: Array) -> Array:
+    """The most magnitudes of one line that are below `tiny`, and within `gap` of a later one.
+
+    Zeros do not count. The result is (..., 2).
+    """
+    xp, size = array_namespace(x), abs(x)
+    is_near = xp.abs(size[..., None] - size[..., None, :]) < gap[..., None, None, None]
+    marks = size < tiny[..., None, None], xp.any(xp.triu(is_near, k=1), axis=-1)
+    counts = (xp.sum(xp.astype(mark & (size > 0), x.dtype), axis=-1) for mark in marks)
+    return xp.stack([xp.max(count, axis=-1) for count in counts], axis=-1)
+
+
+def scaled_take(
+    plane: Plane, scale: Scale, lines: Sequence[int] | None, inner: Sequence[int] | None
+) -> Array:
+    """`Plane.take` of the scaled entries."""
+    x = plane.take(lines, inner)
+    return _scaled(x, scale and (take(scale[0], lines, -1), take(scale[1], inner, -1)))
+
+
+def _scaled(x: Array, scale: Scale) -> Array:
+    return x if scale is None else x * scale[0][..., None] * scale[1][..., None, :]
+
+
+def take(x: Array, indices: Sequence[int] | None, axis: int) -> Array:
+    """`xp.take` along a negative axis, for indices that are plain integers. None means all."""
+    if indices is None:
+        return x
+    xp = array_namespace(x)
+    return xp.take(x, xp.asarray(indices, device=device(x)), axis=x.ndim + axis)
+
+
+def padded(x: Array, multiple: int, axis: int) -> Array:
+    """`x` with zeros after it, up to a multiple along one axis."""
+    xp, shape = array_namespace(x), list(x.shape)
+    shape[axis] = -shape[axis] % multiple
+    if not shape[axis]:
+        return x
+    return xp.concat([x, xp.zeros(tuple(shape), dtype=x.dtype, device=device(x))], axis=axis)
+
+
+def folded(x: Array, width: int) -> Array:
+    """The last axis cut into rows of `width`, padded with zeros."""
+    x = padded(x, width, -1)
+    return array_namespace(x).reshape(x, (*x.shape[:-1], x.shape[-1] // width, width))
+
+
+def moments_of(planes: Sequence[Plane], scale: Scale) -> tuple[Moments, Moments]:
+    """`Plane.moments` of an operand, its real and imaginary parts counted as separate entries."""
+    first, *rest = (plane.moments(scale) for plane in planes)
+    for other in rest:
+        first = _pooled(first[0], other[0]), _pooled(first[1], other[1])
+    return first
+
+
+def _pooled(x: Moments, y: Moments) -> Moments:
+    peak = array_namespace(x.peak).maximum(x.peak, y.peak)
+    return Moments(peak, x.total + y.total, x.squares + y.squares)

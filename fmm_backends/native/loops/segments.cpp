@@ -1,0 +1,92 @@
+#include "segments.hpp"
+
+#include "../runtime/workspace.hpp"
+#include "layout.hpp"
+#include "sums.hpp"
+
+namespace fmm {
+namespace {
+
+constexpr Index kLongestLine = 4096, kShortestLine = 512;  // bytes
+constexpr Index kLineStride = odd_lines(kLongestLine);
+constexpr Index kReadBytes = 64 << 10;  // of one line of all leaves; their blocks then stay in L2
+
+}  // namespace
+
+void measure(const Plane& plane, const Segmented& cut, bool clip, const Matrix& sizes,
+             const Matrix& energies, int threads, Interrupt interrupt) {
+  const Kernels& kernels = *plane.kernels;
+  const BlockLines lines(kernels, plane.matrix, plane.part, {cut.lanes, 0, cut.lanes},
+                         {cut.depth, 0, cut.depth});
+  const Index leaves = cut.leaves.size(), segments = cut.segments();
+  const Index bytes =
+      std::clamp(round_up(kReadBytes / leaves, kShortestLine), kShortestLine, kLongestLine);
+  const Index stretch = bytes / kernels.size, stretches = ceil_div(lines.along.count, stretch);
+  const auto totals = [&](Index leaf, Index segment, Index lane) {
+    const Index row = leaf * segments + segment;
+    return Totals{sizes.at(row, lane), energies.at(row, lane), sizes.rows.stride, clip};
+  };
+
+  // A unit is a few lanes, whose totals fill whole cache lines.
+  const auto along_depth = [&](Index unit, char* scratch) {
+    for (Index lane = unit * kPadding; lane < std::min(cut.lanes, (unit + 1) * kPadding); ++lane) {
+      for (Index first = 0; first < cut.depth; first += stretch) {
+        const Index count = std::min(stretch, cut.depth - first);
+        const Index length = round_up(count, cut.length);
+        for (Index leaf = 0; leaf < leaves; ++leaf) {
+          lines.sum(cut.leaves[leaf], {}, lane, first, count, scratch, length, 1);
+          kernels.sum_segments(scratch, length, cut.length, totals(leaf, first / cut.length, lane));
+        }
+      }
+    }
+  };
+  // A unit is one segment of a stretch of lanes.
+  const auto along_lanes = [&](Index unit, char* scratch) {
+    const Index top = unit % segments * cut.length, first = unit / segments * stretch;
+    const Index count = std::min(stretch, cut.lanes - first), length = round_up(count, kPadding);
+    for (Index line = top; line < std::min(cut.depth, top + cut.length); line += kBandLines) {
+      for (Index leaf = 0; leaf < leaves; ++leaf) {
+        for (Index l = 0; l < kBandLines; ++l) {
+          lines.sum(cut.leaves[leaf], {}, line + l, first, count, scratch + l * kLineStride, length,
+                    kBandLines);
+        }
+        kernels.sum_band(scratch, length, kLineStride, line > top,
+                         totals(leaf, unit % segments, first));
+      }
+    }
+  };
+
+  Team team(useful_threads(double(cut.leaves.items.size()) * cut.lanes * cut.depth, threads),
+            interrupt);
+  const Workspace workspace(team.size() * kBandLines * kLineStride);
+  const Index units = lines.along_depth ? ceil_div(cut.lanes, kPadding) : segments * stretches;
+  Queue queue;
+  team.run([&](int member) {
+    char* const scratch = workspace.data() + member * kBandLines * kLineStride;
+    queue.for_each(team, member, units, 16, [&](Index unit) {
+      lines.along_depth ? along_depth(unit, scratch) : along_lanes(unit, scratch);
+    });
+  });
+}
+
+std::array<double, 2> repeats(const Plane& plane, const std::vector<Index>& depths, double tiny,
+                              double gap) {
+  const Kernels& kernels = *plane.kernels;
+  const Matrix source = plane.matrix.transposed();
+  const Index lanes = source.columns.count, stretch = kShortestLine / kernels.size;
+  alignas(kCacheLine) char lines[kSampled][kShortestLine] = {};
+  std::array<double, 2> most{};
+  for (Index first = 0; first < lanes; first += stretch) {
+    const Index count = std::min(stretch, lanes - first), length = round_up(count, kPadding);
+    for (size_t i = 0; i < depths.size(); ++i) {
+      const Summand entries{source.at(depths[i], first), count, plane.part,
+                            source.scale(depths[i], first, kernels.size, false)};
+      kernels.sum_lines[static_cast<int>(source.type)](lines[i], length, false, &entries, 1,
+                                                       source.columns.stride, 0);
+    }
+    kernels.repeats(lines[0], length, kShortestLine, tiny, gap, most.data());
+  }
+  return most;
+}
+
+}  // namespace fmm

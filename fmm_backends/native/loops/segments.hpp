@@ -1,0 +1,30 @@
+// One read of an operand that measures its leaves, for the guard.
+#pragma once
+
+#include "product.hpp"
+#include "scan.hpp"
+
+namespace fmm {
+
+constexpr Index kLongestSegment = 64;
+
+// Each leaf is a sum of blocks of `lanes` × `depth`. Its depth is cut into segments of `length`,
+// which is a power of two from kPadding to kLongestSegment.
+struct Segmented {
+  Lists<Term> leaves;
+  Index lanes, depth, length;
+
+  Index segments() const { return ceil_div(depth, length); }
+};
+
+// Sets Σ|x| in `sizes` and Σx² in `energies`, for the scaled entries x of each segment of each
+// lane, cut off at magnitude 1 if `clip`. Both have a row for each leaf and segment, with the
+// lanes padded to a multiple of kPadding. The thread count does not change the bits.
+void measure(const Plane& plane, const Segmented& cut, bool clip, const Matrix& sizes,
+             const Matrix& energies, int threads, Interrupt interrupt);
+
+// `Kernels::repeats` over every lane, for its scaled entries at up to kSampled depths.
+std::array<double, 2> repeats(const Plane& plane, const std::vector<Index>& depths, double tiny,
+                              double gap);
+
+}  // namespace fmm

@@ -1,0 +1,58 @@
+// Lines of a sum of blocks of an operand, widened to the working type and scaled.
+#pragma once
+
+#include "product.hpp"
+
+namespace fmm {
+
+// Lines run the way memory does: along the depth, or else along the lanes.
+class BlockLines {
+ public:
+  BlockLines(const Kernels& kernels, const Matrix& operand, Weight weight, Extent lanes,
+             Extent depth)
+      : along_depth(operand.is_row_major()),
+        across(along_depth ? lanes : depth),
+        along(along_depth ? depth : lanes),
+        kernels_(kernels),
+        source_(along_depth ? operand : operand.transposed()),
+        weight_(weight) {}
+
+  // Writes `count` entries of a line from the `first` on, then zeros up to `length`. The terms'
+  // blocks are moved by `offset`, and what lies past a ragged edge counts as zero. The same
+  // stretch is prefetched `ahead` lines on.
+  void sum(Terms terms, Block offset, Index line, Index first, Index count, char* out, Index length,
+           Index ahead) const {
+    constexpr Index kAtOnce = 16;
+    Summand summands[kAtOnce];
+    Index held = 0;
+    bool onto = false;
+    const auto flush = [&] {
+      kernels_.sum_lines[static_cast<int>(source_.type)](
+          out, length, std::exchange(onto, true), summands, std::exchange(held, 0),
+          source_.columns.stride, ahead * source_.rows.stride);
+    };
+    for (const Term& term : terms) {
+      const Block block = term.block + offset;
+      const Index row = across.at(along_depth ? block.row : block.column, line);
+      const Index column = along.at(along_depth ? block.column : block.row, first);
+      const Index present = std::min(count, source_.columns.count - column);
+      if (line >= across.count || row >= source_.rows.count || present <= 0) continue;
+      if (held == kAtOnce) flush();
+      summands[held++] = {source_.at(row, column),
+                          present,
+                          {term.coefficient * weight_.real, term.coefficient * weight_.imag},
+                          source_.scale(row, column, kernels_.size, along_depth)};
+    }
+    flush();
+  }
+
+  const bool along_depth;
+  const Extent across, along;
+
+ private:
+  const Kernels& kernels_;
+  Matrix source_;  // seen so that lines are its rows
+  Weight weight_;
+};
+
+}  // namespace fmm

@@ -1,0 +1,128 @@
+"""`accurate` on the data that tests its estimate, and on ordinary data that it should take."""
+
+import numpy as np
+import pytest
+
+import fmm_backends as fmm
+from fmm_backends.core import guard, portable
+from fmm_backends.core.guard.repetition import repetition
+from fmm_backends.core.guard.search import Trial
+from fmm_backends.experiments import refusals, stress
+from fmm_backends.experiments.stress import error_over_promise
+from tests.support import gaussian, routed
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+ENGINES = pytest.mark.parametrize("engine", ["native", "blas", "portable"])
+
+
+def uniform(*shape, seed=0):
+    return np.random.default_rng(seed).random(shape, np.float32)
+
+
+def lazy_chain(n):
+    steps = uniform(n, n)
+    return 0.15 * np.eye(n, dtype="f") + 0.85 * steps / steps.sum(1, keepdims=True)
+
+
+DIAGONALS = {
+    "less a constant": lambda n: np.eye(n, dtype="f") - np.float32(0.0015),
+    "plus noise": lambda n: np.eye(n, dtype="f") + 0.01 * gaussian(n, n),
+    "lazy chain": lazy_chain,
+}
+
+
+@ENGINES
+@pytest.mark.parametrize("levels", [1, 2, 3])
+@pytest.mark.parametrize("kind", DIAGONALS)
+def test_a_dominant_diagonal_keeps_the_promise(engine, levels, kind):
+    a = DIAGONALS[kind](1024)
+    b = a * np.float32(1.1)  # no Gram product, even if `a` is symmetric
+    c, record = routed(a, b, "accurate", levels=levels, engine=engine)
+    assert record.levels < levels or levels == 1
+    assert error_over_promise(a, b, c) <= 0.5
+
+
+def test_the_default_policy_keeps_it_on_a_large_one():
+    a = DIAGONALS["less a constant"](3072)
+    b = a * np.float32(1.1)
+    with fmm.enable() as report:
+        c = a @ b
+    assert [record.levels for record in report.products] == [0]
+    assert error_over_promise(a[:256], b, c[:256]) <= 0.5
+
+
+def test_a_short_search_finds_nothing_near_the_promise():
+    probes = stress.search(range(24), ["native", "blas", "portable"], "accurate", largest=1 << 17)
+    findings = [finding for found in probes for finding in found]
+    assert len(findings) > 150
+    assert {finding.levels for finding in findings} >= {1, 2, 3}
+    assert max(findings).ratio < 0.5
+
+
+GRADING = np.geomspace(1, 9, 512, dtype="f")
+
+
+@pytest.mark.parametrize(
+    ("a", "b", "least", "most"),
+    [
+        (gaussian(64, 512), gaussian(512, 64), 0, 0.1),
+        (np.sign(gaussian(64, 512)), gaussian(512, 64), 0, 0.1),
+        (np.sign(gaussian(64, 512)), np.sign(gaussian(512, 64)), 1, 1),
+        (uniform(64, 1) * GRADING, uniform(1, 64) / GRADING[:, None], 1, 1),
+        (gaussian(64, 512) * 1e-7 ** (uniform(512) < 0.8), gaussian(512, 64), 0.5, 1),
+    ],
+    ids=["distinct", "one repeats", "both repeat", "gradings cancel", "tiny"],
+)
+def test_terms_that_round_alike_are_noticed(a, b, least, most):
+    plan = fmm.plan(64, 512, 64, "float32", fmm.Policy(levels=1))
+    planes = portable.operands((a.astype("f"),), (b,))
+    trial = Trial.unscaled(plan, guard.Setting(), *planes)
+    assert least <= repetition(trial.a, trial.b) <= most
+
+
+@pytest.mark.parametrize("engine", ["native", "portable"])
+@pytest.mark.parametrize(
+    "kind",
+    ["ReLU", "ReLU's gradient", "GELU", "Chebyshev", "image", "half pruned", "Dirichlet", "Cauchy"],
+)
+def test_ordinary_data_keeps_two_levels(engine, kind):
+    rng = np.random.default_rng(1)
+    a, b = (refusals.KINDS[kind](rng, 1024).astype("f") for _ in "ab")
+    c, record = routed(a[:256], b[:, :320], "accurate", levels=2, engine=engine)
+    assert (record.engine, record.levels) == (engine, 2)
+    assert error_over_promise(a[:256], b[:, :320], c) <= 0.5
+
+
+def one_signed():
+    """Its lines' magnitudes vary too much for any floor but the result itself."""
+    return uniform(256, 2048) ** 6, uniform(2048, 320, seed=1) ** 6
+
+
+@pytest.fixture
+def confirmed(monkeypatch):
+    verdicts, confirm = [], guard.confirm
+    monkeypatch.setattr(guard, "confirm", lambda *x: verdicts.append(confirm(*x)) or verdicts[-1])
+    return verdicts
+
+
+@ENGINES
+def test_an_entry_that_the_result_shows_to_be_small_is_recomputed(engine, confirmed):
+    a, b = one_signed()
+    a[17, ::2], b[1::2, 101] = 0, 0
+    c, record = routed(a, b, "accurate", levels=1, engine=engine)
+    assert (len(confirmed), record.levels, record.reason) == (1, 1, guard.REPAIRED)
+    assert c[17, 101] == 0
+    assert error_over_promise(a, b, c) <= 0.5
+
+
+@ENGINES
+def test_a_result_with_many_small_entries_is_redone_from_untouched_operands(engine, confirmed):
+    a, b = one_signed()
+    a[1:9, ::2], b[1::2, 1:9] = 0, 0
+    memory = a.copy()
+    with fmm.enable(fmm.Policy(levels=1, engine=engine)) as report:
+        c = np.matmul(memory, b, out=memory[:, :320])
+    assert [verdict.method for verdict in confirmed] == [None]
+    assert [(x.levels, x.reason) for x in report.products] == [(0, guard.AT_RISK)]
+    assert error_over_promise(a, b, c) <= 0.5

@@ -1,0 +1,148 @@
+"""The theorem behind `proved`, against arithmetic of about 100 bits."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import fmm_backends as fmm
+from fmm_backends import native
+from fmm_backends.core import guard, portable, summation
+from fmm_backends.core.guard import floors
+from fmm_backends.core.guard.search import Trial
+from fmm_backends.core.guard.ways import Way
+from fmm_backends.core.scaling import Factors
+from fmm_backends.experiments.families import Family, Knobs
+from fmm_backends.experiments.stress import error_over_promise
+from tests.support import errors, gaussian, routed
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+RULES = [rule for rule in fmm.rules().values() if rule.rank < 27]
+STRASSEN = fmm.Tree(fmm.rules()["strassen"])
+TREES = st.one_of(
+    st.integers(1, 3).map(lambda levels: fmm.Tree.balanced(STRASSEN.rule, levels)),
+    st.sampled_from(RULES).map(fmm.Tree),
+    st.just(fmm.Tree(STRASSEN.rule, [STRASSEN, fmm.Tree.leaf()] * 3 + [fmm.Tree(RULES[-1])])),
+)
+
+
+@st.composite
+def operands(draw):
+    shape = draw(st.integers(8, 40)), draw(st.integers(16, 2500)), draw(st.integers(8, 40))
+    knobs = Knobs(*(draw(st.floats(0, 1)) for _ in Knobs._fields))
+    dtype, seed = draw(st.sampled_from(["float32", "float64"])), draw(st.integers(0, 10**6))
+    a, b = Family(seed).operands(shape, knobs, dtype)
+    if draw(st.booleans()):
+        x, y = Family(seed + 1).operands(shape, knobs, dtype)
+        a, b = a + 1j * x, b + 1j * y
+    return a, b
+
+
+def trial_of(plan, a, b):
+    planes = native.operands(a, b, 1)
+    if plan.engine == "portable":
+        planes = portable.operands(*(portable.working_planes(plan, x) for x in (a, b)))
+    return Trial.unscaled(plan, guard.Setting(), *planes)
+
+
+@settings(max_examples=250, deadline=None, derandomize=True)
+@given(operands(), TREES, st.sampled_from([32, 64, 128]), st.booleans(), st.booleans(), st.data())
+def test_no_error_exceeds_the_bound(pair, tree, chain, measures, is_native, data):
+    (a, b), engine = pair, "native" if is_native else "portable"
+    (m, k), n, real = a.shape, b.shape[1], a.real.dtype
+    plan = fmm.plan(m, k, n, a.dtype, fmm.Policy("proved", tree=tree, engine=engine))
+    rng = np.random.default_rng(data.draw(st.integers(0, 99)))
+    factors = Factors(*(2.0 ** rng.integers(-2, 3, size).astype(real) for size in (m, k, n)))
+    verdict = guard.Verdict(plan.methods[0], "", factors, chain=chain)
+    with np.errstate(all="ignore"):
+        trial = trial_of(plan, a, b).under(factors, "any")
+        need = trial.need(plan.methods[0], Way(0, chain, measures))
+        c = np.empty((m, n), a.dtype)
+        fmm.host.run(plan, fmm.host.Product(a, b, c), verdict)
+    unscaling = np.outer(factors.rows, factors.columns).astype(float)
+    assert (errors(a, b, c) <= float(need) * k * float(np.finfo(real).eps) / 2 * unscaling).all()
+
+
+@settings(max_examples=150, deadline=None, derandomize=True)
+@given(operands(), st.integers(1, 3))
+def test_no_floor_is_above_an_entry(pair, levels):
+    a, b = pair
+    plan = fmm.plan(*a.shape, b.shape[1], a.dtype, fmm.Policy("proved", levels=levels))
+    truth = np.abs(a).astype(float) @ np.abs(b).astype(float)
+    with np.errstate(all="ignore"):
+        trial = trial_of(plan, a, b)
+        if not (
+            trial.a.in_range and trial.b.in_range and trial.a.live.any() and trial.b.live.any()
+        ):
+            return
+        least = truth[trial.a.live][:, trial.b.live].min()
+        for make in (floors.plain, floors.clipped, lambda x: floors.stretched(x, x.pooled)):
+            assert not floors.Floors(make, trial.a, trial.b).clear(np.asarray(least))
+
+
+@pytest.mark.parametrize("depth", [1, 16, 100, 513, 1000, 4097])
+@pytest.mark.parametrize(("length", "chain"), [(16, 32), (64, 32), (64, 64), (32, 128), (64, 128)])
+def test_no_term_is_rounded_more_often_than_its_segment_is_said_to_be(depth, length, chain):
+    counts, pieces = np.ones(depth), summation.chains(depth, chain)
+    for piece in pieces:
+        for run in piece:
+            for last in run[1:]:
+                counts[run.start : last + 1] += 1
+            counts[piece[0].start : run.stop] += run is not piece[0]
+        counts[: piece[-1].stop] += piece is not pieces[0]
+    weights = np.repeat(summation.by_segment(depth, length, chain, True).weights, length)[:depth]
+    assert (counts <= weights).all()
+    assert (weights <= counts + length + 2).all()
+
+
+def test_the_bound_is_nearly_reached():
+    """Every addition after a spike loses almost half a last place, in the same direction."""
+    a, b = np.zeros((2, 2, 256), np.float32)
+    a[0, :128], b[0, :128] = np.float32(0.999 * 2.0**-12), np.float32(2.0**-12)
+    a[0, 0] = b[0, 0] = 1
+    plan = fmm.plan(2, 256, 2, "float32", fmm.Policy("proved", levels=1))
+    c = np.empty((2, 2), np.float32)
+    native.multiply(plan.methods[0], a, b.T, c, 1)
+    bound = trial_of(plan, a, b.T).need(plan.methods[0], Way(0, 128, True)) * 256 * 2.0**-24
+    assert 0.3 * bound < errors(a, b.T, c).max() <= bound
+
+
+@pytest.mark.parametrize("engine", ["native", "portable"])
+@pytest.mark.parametrize(
+    ("kind", "k", "levels"), [("Gaussian", 4096, 1), ("Gaussian", 8192, 2), ("uniform", 4096, 2)]
+)
+def test_dense_data_is_proved_where_a_level_pays(engine, kind, k, levels):
+    rng = np.random.default_rng(0)
+    draw = rng.random if kind == "uniform" else rng.standard_normal
+    a, b = draw((256, k), np.float32), draw((k, 192), np.float32)
+    c, record = routed(a, b, "proved", levels=levels, engine=engine)
+    assert (record.engine, record.levels, record.proved) == (engine, levels, True)
+    assert error_over_promise(a, b, c) <= 1
+
+
+def test_what_cannot_be_proved_runs_classically():
+    a, b = gaussian(128, 384), gaussian(384, 128)
+    (_, estimated), (c, proved) = (routed(a, b, x, levels=1) for x in ("accurate", "proved"))
+    assert (estimated.levels, estimated.proved) == (1, False)
+    assert (proved.levels, proved.proved, proved.reason) == (0, True, guard.AT_RISK)
+    assert error_over_promise(a, b, c) <= 1
+
+
+@pytest.mark.parametrize(
+    ("preset", "dtype", "proved"),
+    [("accurate", "f", True), ("fast", "f", False), ("balanced", "f", False), ("fast", "i", True)],
+)
+def test_the_record_says_what_was_proved(preset, dtype, proved):
+    a, b = gaussian(32, 8192).astype(dtype), gaussian(8192, 48).astype(dtype)
+    _, record = routed(a, b, preset, levels=1)
+    assert (record.levels, record.proved) == (1, proved)
+
+
+@pytest.mark.parametrize("power", [-60, -70, -75])
+def test_underflow_costs_a_few_subnormals_for_each_term(power):
+    a, b = np.ldexp(gaussian(32, 8192), power), np.ldexp(gaussian(8192, 48), power)
+    c, record = routed(a, b, "proved", levels=1)
+    assert (record.levels, record.scaling) == (1, "outside")
+    promise = 8192 * (2.0**-24 * np.abs(a).astype(float) @ np.abs(b).astype(float) + 2.0**-147)
+    assert (errors(a, b, c) <= promise).all()
