@@ -20,9 +20,9 @@ from fmm_backends.native.product import Leaves
 
 Matrix = NDArray[Any]
 
-GRAM = "a matrix times its own transpose must stay exactly symmetric"
 ODD_ALPHA = "alpha is zero or not finite"
 ROUNDING = "the rounding mode is not to nearest"
+_STRIP = 1 << 16  # entries, whose temporaries stay in cache
 _HALVES = ("float16", "bfloat16")
 
 
@@ -37,6 +37,20 @@ class Product(NamedTuple):
     bias: Matrix | None = None
     conjugate: tuple[bool, bool] = (False, False)
     leaves: Leaves = np.matmul  # the framework's own product, for a plan that wants it
+    pattern: native.Pattern | None = None  # what a classical product on our kernel may skip
+    spent: int = 0  # the roundings of each term that are yet to come
+
+    @property
+    def is_apart(self) -> bool:
+        """Whether `out` shares no memory with the inputs."""
+        inputs = (x for x in (self.a, self.b, self.bias) if x is not None)
+        return not any(np.may_share_memory(self.out, x) for x in inputs)
+
+    def transposed(self) -> "Product":
+        """The same as Cᵀ = Bᵀ·Aᵀ."""
+        bias = None if self.bias is None else np.broadcast_to(self.bias, self.out.shape).mT
+        flipped = self._replace(a=self.b.mT, b=self.a.mT, out=self.out.mT, bias=bias)
+        return flipped._replace(conjugate=(self.conjugate[1], self.conjugate[0]))
 
     def as_dtype(self, name: str) -> "Product":
         """The same with real bfloat16 views, which some frameworks can only give as uint16."""
@@ -55,11 +69,17 @@ class Product(NamedTuple):
 
     def finish(self, c: Matrix) -> None:
         """Stores a bare product, held in working precision, with alpha and the bias applied."""
-        if self.alpha != 1:
-            c = c * np.array(self.alpha).astype(c.dtype)
-        if self.bias is not None:
-            c = c + self.bias.astype(c.dtype) * np.array(self.beta).astype(c.dtype)
-        np.copyto(self.out, c, casting="unsafe")
+        alpha, beta = (np.array(x).astype(c.dtype) for x in (self.alpha, self.beta))
+        bias = None if self.bias is None else np.broadcast_to(self.bias, c.shape)
+        if bias is not None and np.may_share_memory(bias, self.out):
+            bias = bias.copy()
+        height = max(1, _STRIP // max(1, c[..., :1, :].size))
+        for top in range(0, c.shape[-2], height):
+            strip = ..., slice(top, top + height), slice(None)
+            part = c[strip] if self.alpha == 1 else c[strip] * alpha
+            if bias is not None:
+                part = part + bias[strip].astype(c.dtype, copy=False) * beta
+            np.copyto(self.out[strip], part, casting="unsafe")
 
     def by_numpy(self) -> None:
         """The classical product, by NumPy."""
@@ -74,9 +94,6 @@ def run(plan: Plan, product: Product, verdict: Verdict | None = None) -> Verdict
     """
     if reason := objection(plan, product.alpha):
         return Verdict(None, reason)
-    is_floating = DTYPES[plan.problem.dtype].kind != "integer"
-    if is_floating and not plan.methods[0].is_classical and _is_gram(product.a, product.b):
-        return Verdict(None, GRAM)
     if plan.engine == "portable":
         verdict, c = portable.multiply(plan, *product.operands(), product.alpha, verdict)
         if c is not None:
@@ -112,8 +129,10 @@ def _examine(plan: Plan, product: Product) -> Verdict:
     if DTYPES[plan.problem.dtype].kind == "integer" or not product.a.size or not product.b.size:
         return Verdict(plan.methods[0], plan.reason)
     threads = plan.problem.threads or 1
-    setting = Setting(product.alpha, partial(_classical, threads), product.bias is None)
-    with _before_writing():
+    setting = Setting(
+        product.alpha, partial(_classical, threads), product.bias is None, spent=product.spent
+    )
+    with before_writing():
         return guard.examine(plan, *native.operands(product.a, product.b, threads), setting)
 
 
@@ -135,14 +154,8 @@ def run_classical(plan: Plan, product: Product) -> str:
     return plan.engine
 
 
-def _is_gram(a: Matrix, b: Matrix) -> bool:
-    if a.shape != b.mT.shape or a.strides != b.mT.strides or 0 in a.strides[-2:]:
-        return False
-    return bool(a.shape[-2] > 1 and a.ctypes.data == b.ctypes.data)
-
-
 @contextmanager
-def _before_writing() -> Iterator[None]:
+def before_writing() -> Iterator[None]:
     """Memory that runs out in here has cost nothing, so the framework can still multiply."""
     try:
         yield
@@ -158,7 +171,7 @@ def _run_staged(plan: Plan, product: Product, verdict: Verdict) -> Verdict:
     assert method is not None
     threads, dtype = plan.problem.threads or 1, DTYPES[plan.problem.dtype]
     limit, working = cost.workspace_limit(plan.problem, plan.policy), dtype.working
-    with _before_writing():
+    with before_writing():
         if dtype.kind == "integer":
             working = native.exact_working_dtype(a, b, method, threads)
         repairs = list(_repairs(plan, product, verdict))  # first, as the bias may be `out` itself
@@ -184,10 +197,11 @@ def _run_staged(plan: Plan, product: Product, verdict: Verdict) -> Verdict:
         working=working,
         limit=limit,
         chain=verdict.chain or CHAIN,
+        pattern=product.pattern,
         leaves=product.leaves if engine_of(plan, verdict) == "blas" else None,
     )
     if verdict.least is not None:
-        with _before_writing():  # there is no bias, and `out` is none of the operands
+        with before_writing():  # there is no bias, and `out` is none of the operands
             verdict = guard.confirm(plan, verdict, c, alpha)
             repairs = list(_repairs(plan, product, verdict))
         if verdict.method is None:

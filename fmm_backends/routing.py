@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from array_api_compat import array_namespace
 
-from fmm_backends import host, native
+from fmm_backends import host, native, structured
 from fmm_backends.core import portable
 from fmm_backends.core.dtypes import DTYPES, Array
 from fmm_backends.core.guard import NOT_FINITE, OVERFLOW, Verdict
@@ -20,6 +20,9 @@ from fmm_backends.host import Matrix, Product
 from fmm_backends.native.product import Leaves
 from fmm_backends.tuning import profile
 
+# Only the framework raises its own floating-point flags, or has its own half-cost routine.
+_FOR_THE_FRAMEWORK = (NOT_FINITE, OVERFLOW, host.ROUNDING, structured.GRAM)
+_LEAST_TO_PEEK = 0.3  # our kernel's speed over the framework's
 TRACED = "the data checks run inside the compiled graph, which may fall back unseen"
 
 
@@ -34,11 +37,16 @@ def plan_for(problem: Problem, policy: Policy) -> Plan:
     return make_plan(problem, policy, profile.machine())
 
 
-def choose(problem: Problem, scope: Scope, memo: Hashable = None) -> Plan | None:
-    """The plan to run, or None, after recording why the product is left to the framework."""
+def choose(
+    problem: Problem, scope: Scope, memo: Hashable = None, *, peeks: bool = True
+) -> Plan | None:
+    """The plan to run, or None, after recording why the product is left to the framework.
+
+    If the caller `peeks`, the plan may be one that takes the product only if it has structure.
+    """
     assert scope.policy is not None
     plan = plan_for(problem, scope.policy)
-    if plan.engine != "framework":
+    if plan.engine != "framework" or (peeks and plan.kernel_speedup > _LEAST_TO_PEEK):
         return plan
     decline(problem, scope, plan.reason, memo)
     return None
@@ -60,10 +68,8 @@ def _refuse_if_strict(problem: Problem, scope: Scope, reason: str) -> None:
 
 
 def _route(problem: Problem, engine: str, verdict: Verdict) -> Route:
-    levels = verdict.method.tree.levels if verdict.method else 0
-    is_fast = verdict.method is not None and not verdict.method.is_classical
-    proved = verdict.proved or not is_fast or DTYPES[problem.dtype].kind == "integer"
-    how = engine, levels, verdict.scaling, verdict.reason
+    proved = verdict.is_proved or DTYPES[problem.dtype].kind == "integer"
+    how = engine, verdict.levels, verdict.scaling, verdict.reason
     return Route(problem.shape, problem.dtype, *how, problem.batch, proved)
 
 
@@ -126,13 +132,13 @@ def _run_in_memory(
     plan: Plan, scope: Scope, product: Product, required: bool, cleared: Verdict | None
 ) -> tuple[str, Verdict]:
     """`_run`, planned again with ever less workspace for as long as memory is short."""
-    while plan.engine != "framework":
+    while True:
         try:
             return _run(plan, scope, product, required, cleared)
         except native.ShortOfMemory as short:
             limit = min(short.limit, plan.workspace // 2) >> 20 << 20
             plan = plan_for(plan.problem, replace(plan.policy, max_workspace=limit))
-            if limit == 0:
+            if limit == 0 or plan.engine == "framework":
                 break
     if not required:
         return "framework", Verdict(None, NO_ROOM)
@@ -145,12 +151,17 @@ def _run(
     plan: Plan, scope: Scope, product: Product, required: bool, cleared: Verdict | None
 ) -> tuple[str, Verdict]:
     """The engine that multiplied, or "framework" if none did, and the verdict on the data."""
-    verdict = host.run(plan, product, cleared)
+    looks = plan.kernel_speedup and not cleared and not host.objection(plan, product.alpha)
+    if looks and product.out.size and (found := structured.run(plan, product)):
+        engine, verdict = found
+    elif plan.engine == "framework":
+        engine, verdict = plan.engine, Verdict(None, plan.reason)
+    else:
+        verdict = host.run(plan, product, cleared)
+        engine = host.engine_of(plan, verdict)
     if verdict.method is not None:
-        return host.engine_of(plan, verdict), verdict
-    # Only the framework raises its own floating-point flags and warnings.
-    pays = plan.classical_pays and verdict.reason not in (NOT_FINITE, OVERFLOW, host.ROUNDING)
-    if not required and (not pays or (verdict.reason == host.GRAM and product.out.itemsize > 2)):
+        return engine, verdict
+    if not required and (not plan.classical_pays or verdict.reason in _FOR_THE_FRAMEWORK):
         return "framework", verdict
     _refuse_if_strict(plan.problem, scope, verdict.reason)
     return host.run_classical(plan, product), verdict

@@ -18,6 +18,7 @@ __all__ = ["Plan", "Problem", "make_plan"]
 NO_ENGINE = "the compiled engine is not installed"
 NO_ROOM = "there is too little memory for the workspace"
 _AS_FAST = "the framework is predicted to be as fast"
+_WORTH_A_LOOK, _SHORTEST_STRUCTURED = 5e-3, 64  # seconds for the framework; entries in a side
 _FRACTIONS = "the tree has fractions, which are not exact on integers"
 
 
@@ -42,6 +43,7 @@ class Plan:
     classical_pays: bool = False  # whether our own classical product beats the framework's
     speedup: float | None = None
     workspace: int = 0
+    kernel_speedup: float = 0.0  # that of our classical product, if structure is worth a look
 
     @property
     def tree(self) -> Tree:
@@ -52,10 +54,13 @@ class Plan:
         return self.tree.levels
 
     @property
+    def has_forced_tree(self) -> bool:
+        return self.policy.levels is not None or self.policy.tree is not None
+
+    @property
     def is_forced(self) -> bool:
         """Whether the policy asks for this tree or engine, whatever it costs."""
-        policy = self.policy
-        return policy.levels is not None or policy.tree is not None or policy.engine != "auto"
+        return self.has_forced_tree or self.policy.engine != "auto"
 
     @property
     def error_factor(self) -> float:
@@ -90,7 +95,24 @@ def make_plan(problem: Problem, policy: Policy, machine: Machine) -> Plan:
     engines = ["portable"] if obstacle else _engines(problem, policy)
     plans = [_plan_on(cost.Timing(problem, policy, machine, x), problem, policy) for x in engines]
     plan = max(plans, key=lambda plan: plan.speedup or 0)
-    return replace(plan, reason=_with(plan.reason, obstacle if policy.engine == "auto" else None))
+    if obstacle:
+        return replace(
+            plan, reason=_with(plan.reason, obstacle if policy.engine == "auto" else None)
+        )
+    return replace(plan, kernel_speedup=_kernel_speedup(plan, machine))
+
+
+def _kernel_speedup(plan: Plan, machine: Machine) -> float:
+    """Zero unless a look for structure costs little, or a fast method must keep symmetry."""
+    problem, dtype = plan.problem, DTYPES[plan.problem.dtype]
+    if dtype.kind == "integer" or plan.policy.engine == "portable" or 0 in problem.shape:
+        return 0.0
+    timing = cost.Timing(problem, plan.policy, machine, "native")
+    is_large = timing.stock > _WORTH_A_LOOK or plan.has_forced_tree
+    is_large = is_large and min(problem.shape) >= _SHORTEST_STRUCTURED
+    if plan.methods[0].is_classical and not is_large:
+        return 0.0
+    return max(timing.stock / timing.seconds(Method.classical(dtype)), 1e-9)
 
 
 def _engines(problem: Problem, policy: Policy) -> list[str]:

@@ -2,7 +2,7 @@
 
 import json
 import math
-from dataclasses import KW_ONLY, asdict, dataclass, fields
+from dataclasses import KW_ONLY, asdict, dataclass, fields, replace
 from functools import lru_cache
 
 from fmm_backends.core.arguments import number, require_choice, whole
@@ -125,6 +125,21 @@ class Policy:
         if isinstance(self.scaling, Scaling):
             return self.scaling
         return NAMED_SCALINGS.get(self.scaling)
+
+    @property
+    def is_scaled(self) -> bool:
+        """Whether the promise is stated in scaling factors, which are the whole operands'."""
+        chosen = self.accuracy == "balanced" and self.scaling == "auto"
+        return not self.is_entrywise and (chosen or self.named_scaling is not None)
+
+    def for_parts(self) -> "Policy":
+        """A policy that keeps this promise for a product if each of its parts keeps its own.
+
+        Adding q parts rounds a term q − 1 more times, and k + q − 1 ≤ K for each part's k, so
+        every unscaled promise carries over. Parts would each pick their own scaling factors, but
+        K·u·|A||B| is within the scaled bound under any factors, as F ≥ K².
+        """
+        return replace(self, accuracy="accurate") if self.is_scaled else self
 
     def __repr__(self) -> str:
         changed = [f for f in fields(self)[1:] if getattr(self, f.name) != f.default]

@@ -18,10 +18,10 @@ from fmm_backends.core.guard import Setting, Verdict
 from fmm_backends.core.method import Method
 from fmm_backends.core.plan import Plan
 from fmm_backends.core.planes import ArrayPlane, padded, take
+from fmm_backends.core.symmetry import Planes, may_mirror, symmetrised
 from fmm_backends.core.tree import Tree
 
 Cond = Callable[[Array, Callable[[], Array], Callable[[], Array]], Array]
-Planes = tuple[Array, ...]  # the real part, and the imaginary part if there is one
 
 
 def multiply(
@@ -49,6 +49,8 @@ def multiply(
     if verdict.columns:
         exact = _product(classical, x, tuple(take(p, verdict.columns, -1) for p in y))
         c = tuple(_replaced(*pair, verdict.columns, -1) for pair in zip(c, exact, strict=True))
+    if not plan.methods[0].is_classical and _is_checked(plan, a, b) and may_mirror(x, y):
+        c = symmetrised(c, x, y)
     return verdict, _joined(c, a.dtype)
 
 
@@ -60,7 +62,7 @@ def multiply_traced(plan: Plan, a: Array, b: Array, cond: Cond) -> Array:
     safe, verdict = guard.examine_traced(plan, *operands(x, y))
     return cond(
         safe,
-        lambda: _joined(_scaled_product(verdict, x, y), a.dtype),
+        lambda: _joined(symmetrised(_scaled_product(verdict, x, y), x, y), a.dtype),
         lambda: a @ b if len(x) == 2 else x[0] @ y[0],
     )
 

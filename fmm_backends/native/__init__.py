@@ -4,17 +4,22 @@ from fmm_backends.native.library import describe, extension, instruction_set
 from fmm_backends.native.openmp import borrowing_openmp
 from fmm_backends.native.pages import prefer_huge_pages
 from fmm_backends.native.planes import exact_working_dtype, operands
-from fmm_backends.native.product import ShortOfMemory, is_writable, multiply
+from fmm_backends.native.product import Pattern, ShortOfMemory, has_rows, is_writable, multiply
+from fmm_backends.native.structure import agree, mirror
 from fmm_backends.native.threads import thread_limit
 
 __all__ = [
+    "Pattern",
     "ShortOfMemory",
+    "agree",
     "borrowing_openmp",
     "describe",
     "exact_working_dtype",
     "extension",
+    "has_rows",
     "instruction_set",
     "is_writable",
+    "mirror",
     "multiply",
     "operands",
     "prefer_huge_pages",

@@ -9,6 +9,7 @@
 #include "buffers.hpp"
 #include "loops/layout.hpp"
 #include "loops/segments.hpp"
+#include "loops/symmetry.hpp"
 #include "runtime/cpu.hpp"
 
 namespace fmm {
@@ -132,6 +133,30 @@ struct Engine {
     require(depths.size() <= kSampled && all_below(depths, read.matrix.columns.count), "depths",
             "be at most 16 inner indices");
     return fmm::repeats(read, depths, tiny, gap);
+  }
+
+  bool agree(nb::handle x, nb::handle y, const std::string& type, bool imaginary,
+             const std::string& working, double weight, double tolerance) const {
+    Buffers buffers;
+    Plane first = plane(buffers, x, type, imaginary, working);
+    const Plane second = plane(buffers, y, type, imaginary, working);
+    require(first.matrix.rows.count == second.matrix.rows.count &&
+                first.matrix.columns.count == second.matrix.columns.count,
+            "x and y", "have one shape");
+    (imaginary ? first.part.imag : first.part.real) = weight;
+    bool agrees = false;
+    without_gil([&](Interrupt interrupt) {
+      agrees = fmm::agree(first, second, tolerance, threads, interrupt);
+    });
+    return agrees;
+  }
+
+  void mirror(nb::handle c, const std::string& type, bool conjugates) const {
+    Buffers buffers;
+    const Matrix x = buffers.matrix("c", c, type_named(type), true);
+    require(x.rows.count == x.columns.count && info(x.type).floating, "c",
+            "be a square floating-point matrix");
+    without_gil([&](Interrupt interrupt) { fmm::mirror(x, conjugates, threads, interrupt); });
   }
 
   // Fills a row of `out` for each leaf, whose segments are successive rows of `energies`.

@@ -2,6 +2,7 @@
 #include <nanobind/nanobind.h>
 #include <nanobind/ndarray.h>
 #include <nanobind/stl/array.h>
+#include <nanobind/stl/optional.h>
 #include <nanobind/stl/string.h>
 #include <nanobind/stl/tuple.h>
 #include <nanobind/stl/vector.h>
@@ -75,15 +76,18 @@ NB_MODULE(_fmm_engine, m) {
            arg("factors").none(), arg("cut"), arg("clip"), arg("sizes"), arg("energies"))
       .def("repeats", &Engine::repeats, arg("x"), arg("type"), arg("imaginary"), arg("working"),
            arg("factors").none(), arg("depths"), arg("tiny"), arg("gap"))
-      .def("norms", &Engine::norms);
+      .def("norms", &Engine::norms)
+      .def("agree", &Engine::agree)
+      .def("mirror", &Engine::mirror);
 
   nb::class_<Multiplication>(m, "Multiplication")
       .def(nb::init<const Engine&, const Schedule&, std::array<Index, 5>, bool, bool,
                     const Multiplication::Mixes&, const Multiplication::Types&, nb::handle,
-                    nb::handle, nb::handle, nb::handle, double, const Multiplication::Factors&>(),
+                    nb::handle, nb::handle, nb::handle, double, const Multiplication::Factors&,
+                    const std::optional<Multiplication::Patterns>&>(),
            arg("engine"), arg("schedule"), arg("blocking"), arg("holds"), arg("packs"),
            arg("mixes"), arg("types"), arg("a"), arg("b"), arg("c"), arg("bias").none(),
-           arg("beta"), arg("factors"), nb::keep_alive<1, 3>())
+           arg("beta"), arg("factors"), arg("pattern") = nb::none(), nb::keep_alive<1, 3>())
       .def_prop_ro("workspace_bytes", &Multiplication::workspace_bytes)
       .def_prop_ro("steps", &Multiplication::steps)
       .def("run", &Multiplication::run)

@@ -18,9 +18,12 @@ class Multiplication {
   using Types = std::array<std::string, 3>;  // of the operands, of the sums and of the result
   using Factors = std::array<nb::object, 3>;
 
+  using Patterns = std::tuple<std::array<nb::handle, 2>, std::array<nb::handle, 2>, bool>;
+
   Multiplication(const Engine& engine, const Schedule& schedule, std::array<Index, 5> blocking,
                  bool holds, bool packs, const Mixes& mixes, const Types& types, nb::handle a,
-                 nb::handle b, nb::handle c, nb::handle bias, double beta, const Factors& factors)
+                 nb::handle b, nb::handle c, nb::handle bias, double beta, const Factors& factors,
+                 const std::optional<Patterns>& pattern)
       : engine_(engine), working_(type_named(types[1])) {
     const Type source = type_named(types[0]), result = type_named(types[2]);
     engine.kernels(working_, result);
@@ -35,7 +38,8 @@ class Multiplication {
               {},
               {rows, depth, columns, piece, chain},
               holds,
-              packs};
+              packs,
+              {}};
     for (const auto& w : mixes) p.mixes.push_back({{w[0], w[1]}, {w[2], w[3]}, {w[4], w[5]}});
     check_shapes(p, !bias.is_none());
     check_steps(p, kernels);
@@ -45,6 +49,7 @@ class Multiplication {
     require((info(result).floating && info(working_).floating) ||
                 (mixes == Mixes{{1, 0, 1, 0, 1, 0}} && beta == 0),
             "an integer product", "have no alpha or beta");
+    if (pattern) p.pattern = checked(p, *pattern);
     job_.emplace(std::move(p), kernels, engine.threads);
   }
 
@@ -103,6 +108,20 @@ class Multiplication {
     const bool visits_once = schedule.groups() == 1 && p.mixes.size() == 1;
     require(p.holds || visits_once || Gather::is_working(p.c.type, kernels), "sums",
             "be held if c is not of the working type");
+  }
+
+  Pattern checked(const Product& p, const Patterns& given) {
+    require(p.packs && p.schedule->grid == Shape{1, 1, 1} && p.schedule->most_leaves == 1,
+            "a pattern", "be for a classical product on our kernel");
+    const auto support = [&](const std::array<nb::handle, 2>& ends, const Matrix& x) {
+      const auto read = [&](nb::handle end) {
+        return reinterpret_cast<const Index*>(
+            buffers_.vector("a support", end, x.rows.count, sizeof(Index)));
+      };
+      return Support{read(ends[0]), read(ends[1])};
+    };
+    const auto& [a, b, lower] = given;
+    return {support(a, p.a), support(b, p.b), lower};
   }
 
   Step plain_step(Index index) const {

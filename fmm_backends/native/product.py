@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fmm_backends.core import grouping
 from fmm_backends.core.dtypes import DTYPES
 from fmm_backends.core.grouping import Grouping
+from fmm_backends.core.guard.structure import Support
 from fmm_backends.core.method import Method
 from fmm_backends.core.scaling import Factors
 from fmm_backends.core.schedule import Schedule, Terms, flipped, grouped
@@ -32,12 +33,24 @@ class ShortOfMemory(MemoryError):
         self.limit = max(0, int(limit))
 
 
+class Pattern(NamedTuple):
+    """What a classical product may skip: the zeros of finite operands, and all above the diagonal.
+
+    If it is `lower`, the rows of C must be contiguous, and its other entries end up unspecified.
+    """
+
+    a: Support
+    b: Support
+    lower: bool
+
+
 def is_writable(c: Matrix) -> bool:
     """Whether the engine can write `c` in place: contiguous one way, and not overlapping itself."""
-    return c.size == 0 or _has_rows(c) or _has_rows(c.mT)
+    return c.size == 0 or has_rows(c) or has_rows(c.mT)
 
 
-def _has_rows(x: Matrix) -> bool:
+def has_rows(x: Matrix) -> bool:
+    """Whether the rows are contiguous and apart."""
     is_contiguous = x.shape[-1] == 1 or x.strides[-1] == x.itemsize
     return is_contiguous and (x.shape[-2] == 1 or abs(x.strides[-2]) >= x.shape[-1] * x.itemsize)
 
@@ -58,6 +71,7 @@ def multiply(
     limit: int = grouping.LEAST_LIMIT,
     chain: int = CHAIN,
     leaves: Leaves | None = None,
+    pattern: Pattern | None = None,
 ) -> list[int]:
     """Sets c = alpha·a·b + beta·bias on stacks of equal batch shape, with no check of the data.
 
@@ -81,9 +95,10 @@ def multiply(
     mixes = _mixes(method, alpha, conjugate)
     pairs = factors and [factors.for_a(), factors.for_b(), (factors.rows, factors.columns)]
     bias = None if bias is None else np.broadcast_to(bias, c.shape)
-    if transposed := not _has_rows(c):  # the engine writes along rows, so this is Cᵀ = Bᵀ·Aᵀ
+    if transposed := not has_rows(c):  # the engine writes along rows, so this is Cᵀ = Bᵀ·Aᵀ
         a, b, c, bias = b.mT, a.mT, c.mT, None if bias is None else bias.mT
         mixes = [(*mix[2:4], *mix[:2], *mix[4:]) for mix in mixes]
+        pattern = pattern and Pattern(pattern.b, pattern.a, False)
         pairs = pairs and [pairs[1], pairs[0], pairs[2][::-1]]
     groups = grouping.choose(method.tree, work, limit, threads, transposed)
     if groups is None:
@@ -97,7 +112,9 @@ def multiply(
     for i in np.ndindex(c.shape[:-2]):
         scales = [vectors(pair, i) for pair in pairs] if pairs else [None] * 3
         arrays = a[i], b[i], c[i], None if bias is None else bias[i]
-        job = library.extension.Multiplication(engine, schedule, *how, types, *arrays, beta, scales)
+        job = library.extension.Multiplication(
+            engine, schedule, *how, types, *arrays, beta, scales, pattern
+        )
         spent = [x + y for x, y in zip(spent, _run(job, leaves, not any(i)), strict=True)]
         del job  # which frees its workspace for the next
     return spent

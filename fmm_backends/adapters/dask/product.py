@@ -7,7 +7,7 @@ import dask.array as da
 import numpy as np
 from dask.array.utils import meta_from_array
 
-from fmm_backends import host, routing
+from fmm_backends import routing
 from fmm_backends.adapters.dask import graph, resources, strategy
 from fmm_backends.adapters.dask.strategy import Chunks, Strategy
 from fmm_backends.core.dtypes import DTYPES, Array, name_of
@@ -20,6 +20,7 @@ AS_PLANNED = (
     "Dask products are shown as planned when their graphs were built. The data checks run later, "
     "in tasks, and may lower the depth or fall back unseen."
 )
+GRAM = "a matrix times its own transpose must stay exactly symmetric"
 UNVERIFIED = "verify=True does not apply to Dask products."
 
 # Sums of chunks need more room than these have. The result is narrowed once, at the end.
@@ -64,7 +65,7 @@ def _obstacle(a: Array, b: Array, problem: Problem) -> str:
     if problem.dtype not in DTYPES:
         return f"dtype {problem.dtype} is not supported"
     is_gram = problem.m > 1 and (_is_transpose(a, b) or _is_transpose(b, a))
-    return host.GRAM if is_gram and DTYPES[problem.dtype].kind != "integer" else ""
+    return GRAM if is_gram and DTYPES[problem.dtype].kind != "integer" else ""
 
 
 def _is_transpose(a: Array, b: Array) -> bool:

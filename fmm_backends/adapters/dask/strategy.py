@@ -65,22 +65,6 @@ def _is_forced(policy: Policy) -> bool:
     return policy.levels is not None or policy.tree is not None
 
 
-def _is_scaled(policy: Policy) -> bool:
-    """Whether the promise is stated in scaling factors, which are the whole operands'."""
-    chosen = policy.accuracy == "balanced" and policy.scaling == "auto"
-    return not policy.is_entrywise and (chosen or policy.named_scaling is not None)
-
-
-def _local(policy: Policy) -> Policy:
-    """A policy that keeps the promise for the whole product if every chunk product keeps its own.
-
-    Adding q chunk products rounds a term q − 1 more times, and k + q − 1 ≤ K for each chunk's k,
-    so every unscaled promise carries over. Chunks would each pick their own scaling factors, but
-    K·u·|A||B| is within the scaled bound under any factors, as F ≥ K².
-    """
-    return replace(policy, accuracy="accurate") if _is_scaled(policy) else policy
-
-
 def _chunk_plan(problem: Problem, chunks: Chunks, policy: Policy, cluster: Cluster) -> Plan:
     m, k, n = map(max, chunks)
     threads = resources.share(cluster, problem.batch * math.prod(map(len, chunks)))
@@ -93,12 +77,14 @@ def _inside(problem: Problem, chunks: Chunks, policy: Policy, cluster: Cluster) 
     is_split = any(len(sizes) > 1 for sizes in chunks)
     if plan.engine == "framework":
         return Strategy(plan, 0, False, chunks, None, threads, f"for its chunks, {plan.reason}")
-    if not is_split or not _is_scaled(policy) or DTYPES[problem.dtype].kind == "integer":
+    if not is_split or not policy.is_scaled or DTYPES[problem.dtype].kind == "integer":
         return Strategy(plan, 0, False, chunks, policy, threads, reason)
     if problem.batch > 1:
-        return Strategy(plan, 0, False, chunks, _local(policy), threads, f"{reason}, {AS_ACCURATE}")
+        return Strategy(
+            plan, 0, False, chunks, policy.for_parts(), threads, f"{reason}, {AS_ACCURATE}"
+        )
     return Strategy(
-        replace(plan, problem=problem), 0, True, chunks, _local(policy), threads, reason
+        replace(plan, problem=problem), 0, True, chunks, policy.for_parts(), threads, reason
     )
 
 
@@ -114,7 +100,7 @@ def _crossing(
             return
         even = tuple(map(_even, chunks, grid))
         own = _chunk_plan(problem, even, policy, cluster)
-        plan, local = forced, _local(policy)
+        plan, local = forced, policy.for_parts()
         if plan is None:
             tree = Tree.balanced([*above, *_rules(own.tree)])
             plan = routing.plan_for(problem, replace(policy, tree=tree))

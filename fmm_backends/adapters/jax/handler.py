@@ -77,7 +77,7 @@ def _run(call: str, a_bytes: memoryview, b_bytes: memoryview, out_bytes: memoryv
         np.frombuffer(b_bytes, problem.dtype).reshape(contraction.b.shape),
     )
     out = np.frombuffer(out_bytes, problem.dtype).reshape(*a.shape[:-1], problem.n)
-    if plan := routing.choose(problem, scope):
+    if plan := routing.choose(problem, scope, peeks=False):
         routing.run_on_host(plan, scope, a, b, out, required=True)
     else:  # the thread limit or the tuning profile has changed since this was compiled
         with entered(OFF), np.errstate(all="ignore"):

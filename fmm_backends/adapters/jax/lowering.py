@@ -71,7 +71,7 @@ def choose_rule(
     problem = contraction.problem(_device(context))
     if objection:
         routing.decline(problem, scope, objection)
-    plan = None if objection else routing.choose(problem, scope)
+    plan = None if objection else routing.choose(problem, scope, peeks=False)
     if plan is None:
         audience.remember_unseen(tag, scope, problem, "left to XLA")
         return None

@@ -4,7 +4,7 @@
 entry of |A||B| (`floors`). `search` tries ever dearer ways to bring the two together.
 """
 
-from fmm_backends.core.guard.examination import confirm, examine, examine_traced, scaled
+from fmm_backends.core.guard.examination import confirm, examine, examine_traced, fault, scaled
 from fmm_backends.core.guard.verdict import (
     AT_RISK,
     LOWERED,
@@ -28,5 +28,6 @@ __all__ = [
     "confirm",
     "examine",
     "examine_traced",
+    "fault",
     "scaled",
 ]

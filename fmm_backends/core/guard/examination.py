@@ -45,11 +45,16 @@ def examine(plan: Plan, a: Planes, b: Planes, setting: Setting) -> Verdict:
     # NumPy alone reports overflow and invalid operations, and only its own product can.
     if method.is_classical and plan.problem.framework != "numpy":
         return Verdict(method, plan.reason)
+    reason = fault(plan, a, b, gain)
+    return Verdict(None, reason) if reason else Verdict(method, plan.reason)
+
+
+def fault(plan: Plan, a: Planes, b: Planes, gain: float) -> str:
+    """Why the unscaled product might not be finite, or "" if it will be."""
     peaks = _peak(a), _peak(b)
     if not all(map(math.isfinite, peaks)):
-        return Verdict(None, NOT_FINITE)
-    fits = bool(_fits(plan, *peaks, 0.0, gain))
-    return Verdict(method, plan.reason) if fits else Verdict(None, OVERFLOW)
+        return NOT_FINITE
+    return "" if bool(_fits(plan, *peaks, 0.0, gain)) else OVERFLOW
 
 
 def confirm(plan: Plan, verdict: Verdict, c: Array, alpha: complex) -> Verdict:

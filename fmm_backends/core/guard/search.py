@@ -89,7 +89,9 @@ class Trial:
         dtype, named = DTYPES[self.plan.problem.dtype], self.plan.policy.named_scaling
         # Inexact factors round each term seven times. Half precision is held to half a roundoff
         # of its own, since K of them would promise next to nothing.
-        allowance: float = self.plan.problem.k - (7 if named and named.exact else 0)
+        allowance: float = (
+            self.plan.problem.k - self.setting.spent - (7 if named and named.exact else 0)
+        )
         if dtype.kind == "float" and dtype.name != dtype.working and allowance > 1:
             allowance = max(allowance, dtype.roundoff / DTYPES[dtype.working].roundoff / 2)
         return max(allowance, 1e-9) / math.sqrt(len(self.a.planes))  # a modulus has two parts

@@ -20,6 +20,7 @@ class Setting(NamedTuple):
 
     Attributes:
         alpha: what it is to be multiplied by.
+        spent: the roundings of each term that the promise must keep in hand for the caller.
         matmul: a classical product of stacks, if the guard may spend some arithmetic on them.
         sees_result: whether the caller will show the guard the result, should it ask.
         chunk, across: if the tree's top levels run across chunks, a chunk's length along k, and
@@ -31,6 +32,7 @@ class Setting(NamedTuple):
     sees_result: bool = False
     chunk: int | None = None
     across: int = 1
+    spent: int = 0
 
 
 class Verdict(NamedTuple):
@@ -53,3 +55,12 @@ class Verdict(NamedTuple):
     chain: int | None = None
     proved: bool = False
     least: Array | None = None
+
+    @property
+    def levels(self) -> int:
+        return self.method.tree.levels if self.method else 0
+
+    @property
+    def is_proved(self) -> bool:
+        """Whether the product that runs has the classical bound for certain."""
+        return self.proved or self.method is None or self.method.is_classical

@@ -48,7 +48,7 @@ Job::Job(Product product, const Kernels& kernels, int threads)
 }
 
 template <class Work>
-void Job::on_team(Interrupt interrupt, Work work) {
+void Job::on_team(Interrupt interrupt, bool finishes, Work work) {
   Team team(threads_, interrupt);
   const bool begins = !workspace_;
   if (begins) {
@@ -65,6 +65,7 @@ void Job::on_team(Interrupt interrupt, Work work) {
     }
     work(team, member, workspace_->data() + scratch_ + member * scratch_bytes_);
   });
+  if (finishes) workspace_.reset();
 }
 
 void Job::stage_share(Index index, Team& team, int member, Queue& queue, char* scratch) const {
@@ -94,7 +95,7 @@ Job::Times Job::run(Interrupt interrupt) {
   using Clock = std::chrono::steady_clock;
   Times spent{};
   Queue staging, multiplying, gathering;
-  on_team(interrupt, [&](Team& team, int member, char* scratch) {
+  on_team(interrupt, true, [&](Team& team, int member, char* scratch) {
     auto lap = [&, then = Clock::now()](int phase) mutable {
       if (member > 0) return;
       const auto now = Clock::now();
@@ -122,14 +123,14 @@ Job::Times Job::run(Interrupt interrupt) {
 
 void Job::stage(Index step, Interrupt interrupt) {
   Queue queue;
-  on_team(interrupt, [&](Team& team, int member, char* scratch) {
+  on_team(interrupt, false, [&](Team& team, int member, char* scratch) {
     stage_share(step, team, member, queue, scratch);
   });
 }
 
 void Job::gather(Index step, Interrupt interrupt) {
   Queue queue;
-  on_team(interrupt, [&](Team& team, int member, char* scratch) {
+  on_team(interrupt, false, [&](Team& team, int member, char* scratch) {
     gather_share(steps_[step], team, member, queue, scratch);
   });
 }

@@ -36,8 +36,9 @@ class Job {
 
  private:
   // Takes a team and, the first time, the workspace; then runs work(team, member, scratch).
+  // If that `finishes` the job, the workspace is free before the next caller has the team.
   template <class Work>
-  void on_team(Interrupt interrupt, Work work);
+  void on_team(Interrupt interrupt, bool finishes, Work work);
 
   void stage_share(Index step, Team& team, int member, Queue& queue, char* scratch) const;
   void gather_share(const Step& step, Team& team, int member, Queue& queue, char* scratch) const;

@@ -22,6 +22,7 @@ class Multiply {
       : kernels_(kernels),
         step_(step),
         blocking_(product.blocking),
+        pattern_(product.pattern),
         a_(a),
         b_(b),
         products_(products),
@@ -46,7 +47,9 @@ class Multiply {
     Index turn = 0;
     for (Pass now = take(), next; now.top < now.bottom && team.goes_on(member); now = next) {
       const Index tail = std::min(kTail, now.bottom - now.top);
-      const Index depth = depth_of(now);
+      const Span of_b = used(pattern_.b, step_.columns, now.panel * kernels_.lanes,
+                             now.panels * kernels_.lanes, {0, depth_of(now)}, now.piece);
+      const bool onto = now.piece > 0 || !step_.depth.is_first();
       const bool is_finished = gather_ && now.piece + 1 == pieces_ && step_.depth.is_last();
       const bool is_whole = is_finished && step_.depth.block <= blocking_.piece;
       for (Index tier = now.top; tier < now.bottom; ++tier) {
@@ -55,6 +58,10 @@ class Multiply {
           next = now, ++next.piece;
           if (next.piece == pieces_) next = take();
         }
+        const Index row = tier * kernels_.rows, panels = wanted_panels(now, row);
+        Span span = used(pattern_.a, step_.rows, row, kernels_.rows, of_b, now.piece);
+        if (span.last <= span.first) span = {0, onto ? 0 : kRound};  // which makes zeros
+        if (panels == 0 || (span.last == 0 && !is_finished)) continue;
         list.clear();
         if (waiting.rows)
           gather_->prefetch_alone(waiting.row, waiting.rows, waiting.first, waiting.count, list);
@@ -75,15 +82,18 @@ class Multiply {
             is_whole ? scratch + Gather::kScratchBytes + (turn ^= 1) * kPadding * kStripStride
                      : product_at(now, tier);
         const Index stride = is_whole ? kStripStride : products_.stride;
-        kernels_.multiply({a_at(now, tier), b_at(now), out, b_.stride, stride, depth, now.panels,
-                           blocking_.chain, now.piece > 0 || !step_.depth.is_first(), list.runs(),
-                           list.count()});
+        if (span.last) {
+          kernels_.multiply({a_at(now, tier) + span.first * kernels_.rows * kernels_.size,
+                             b_at(now) + span.first * vector_bytes(), out, b_.stride, stride,
+                             span.last - span.first, panels, blocking_.chain, onto, list.runs(),
+                             list.count()});
+        }
         flush(waiting, scratch);
         if (is_finished) {
-          const Index row = tier * kernels_.rows, first = now.panel * kernels_.lanes;
+          const Index first = now.panel * kernels_.lanes;
           waiting = {out,   stride,
                      row,   std::min(kernels_.rows, step_.rows.count - row),
-                     first, std::min(now.panels * kernels_.lanes, step_.columns.count - first)};
+                     first, std::min(panels * kernels_.lanes, step_.columns.count - first)};
         }
       }
     }
@@ -103,6 +113,30 @@ class Multiply {
     const char* values = nullptr;
     Index stride = 0, row = 0, rows = 0, first = 0, count = 0;
   };
+
+  struct Span {
+    Index first, last;  // depths within a piece, in whole rounds
+  };
+
+  // The part of `span` that some of `count` lanes use, from the `first` of the step's on.
+  Span used(Support support, Extent lanes, Index first, Index count, Span span, Index piece) const {
+    if (!support.first) return span;
+    const Index from = lanes.at(0, first), to = lanes.at(0, std::min(first + count, lanes.count));
+    const auto within = [&, start = step_.depth.at(0, piece * blocking_.piece)](Index depth) {
+      return std::clamp(depth, start, start + blocking_.piece) - start;
+    };
+    const Index least = within(*std::min_element(support.first + from, support.first + to));
+    const Index most = within(*std::max_element(support.last + from, support.last + to));
+    return {std::max(span.first, least / kRound * kRound),
+            std::min(span.last, round_up(most, kRound))};
+  }
+
+  Index wanted_panels(const Pass& pass, Index row) const {
+    if (!pattern_.lower) return pass.panels;
+    const Index columns =
+        step_.rows.at(0, row + kernels_.rows) - step_.columns.at(0, pass.panel * kernels_.lanes);
+    return std::clamp<Index>(ceil_div(columns, kernels_.lanes), 0, pass.panels);
+  }
 
   Pass pass(Queue::Range range) const {
     const Index unit = range.first / tiers_, block = unit % blocks_, top = range.first % tiers_;
@@ -147,6 +181,7 @@ class Multiply {
   const Kernels& kernels_;
   Step step_;
   Blocking blocking_;
+  Pattern pattern_;
   const Leaves &a_, &b_, &products_;
   const Gather* gather_;
   Index leaves_, tiers_, panels_, pieces_;

@@ -23,6 +23,18 @@ struct Blocking {
   Index rows, depth, columns, piece, chain;
 };
 
+// Lane i of an operand is zero outside the depths first[i] to last[i] − 1. Null if nothing is
+// known.
+struct Support {
+  const Index *first, *last;
+};
+
+// What a classical product may skip. If it is `lower`, entries above the diagonal are unspecified.
+struct Pattern {
+  Support a, b;
+  bool lower;
+};
+
 struct Product {
   Matrix a, b;     // m × k and n × k
   Matrix c, bias;  // m × n; C has contiguous rows, and no bias has null data
@@ -32,6 +44,7 @@ struct Product {
   Blocking blocking;
   bool holds;  // whether the groups' sums are kept in the workspace, and C is written only once
   bool packs;  // whether the leaves are laid out for our kernel, or as plain matrices for another
+  Pattern pattern;
 };
 
 // Some indices within every block along one dimension.

@@ -1,0 +1,26 @@
+"""The engine's passes for symmetric products."""
+
+from fmm_backends.core.dtypes import DTYPES
+from fmm_backends.native.library import engine, type_name
+from fmm_backends.native.planes import Matrix
+
+
+def agree(
+    x: Matrix, y: Matrix, ratio: float, conjugates: bool, tolerance: float, threads: int
+) -> bool:
+    """Whether y is `ratio` times the matrix x, or its conjugate, to a relative `tolerance`."""
+    if abs(ratio) < 1:  # a product that underflowed could hide a difference
+        x, y, ratio = y, x, 1 / ratio
+    dtype = DTYPES[type_name(x.dtype)]
+    parts = [(False, ratio), (True, -ratio if conjugates else ratio)][
+        : 1 + (dtype.kind == "complex")
+    ]
+    return all(
+        engine(threads).agree(x, y, dtype.name, imaginary, dtype.working, weight, tolerance)
+        for imaginary, weight in parts
+    )
+
+
+def mirror(c: Matrix, conjugates: bool, threads: int) -> None:
+    """Copies the lower triangle of a matrix with contiguous rows to the upper one."""
+    engine(threads).mirror(c, type_name(c.dtype), conjugates)

@@ -1,0 +1,238 @@
+"""Symmetric results and zero blocks."""
+
+import jax
+import jax.numpy as jnp
+import ml_dtypes
+import numpy as np
+import pytest
+import torch
+
+import fmm_backends as fmm
+from fmm_backends import native, structured
+from fmm_backends.core import guard
+from fmm_backends.core.guard.structure import Part, Splitter, Support, share_of_work
+from fmm_backends.core.policy import PRESETS
+from fmm_backends.experiments.stress import error_over_promise
+from fmm_backends.structured import MIRRORED, SYMMETRIC, ZEROS
+from tests.support import errors, gaussian, routed
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+FORCED = fmm.Policy(levels=1)
+
+
+def assert_within_promise(a, b, c, policy=FORCED):
+    assert (errors(a, b, c) <= fmm.error_bound(a, b, policy)).all()
+
+
+@pytest.mark.parametrize("preset", PRESETS)
+@pytest.mark.parametrize("ratio", [1, 2, -0.125])
+@pytest.mark.parametrize(
+    ("engine", "reason"),
+    [("native", SYMMETRIC), ("blas", MIRRORED), ("portable", "forced by the policy")],
+)
+def test_a_copy_of_the_transpose_gives_an_exactly_symmetric_result(preset, ratio, engine, reason):
+    x = gaussian(4096, 135)
+    a, b = np.ascontiguousarray(ratio * x.T), x
+    c, record = routed(a, b, preset, levels=1, engine=engine)
+    assert (record.levels, record.reason) == (1, reason)
+    assert np.array_equal(c, c.T)
+    assert_within_promise(a, b, c, fmm.Policy(preset, levels=1))
+
+
+@pytest.mark.parametrize("engine", ["native", "portable"])
+@pytest.mark.parametrize("dtype", ["complex64", "complex128"])
+@pytest.mark.parametrize("turn", [np.conj, np.copy])
+def test_complex_results_are_hermitian_or_symmetric(engine, dtype, turn):
+    a = gaussian(70, 2048, dtype=dtype)
+    b = 2 * turn(a.T)
+    c, record = routed(a, b, "accurate", levels=1, engine=engine)
+    assert (record.engine, record.levels) == (engine, 1)
+    assert np.array_equal(c, turn(c.T))
+    assert_within_promise(a, b, c)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float16, ml_dtypes.bfloat16])
+@pytest.mark.parametrize("order", ["C", "F"])
+def test_a_symmetric_matrix_is_squared_in_any_dtype_and_layout(dtype, order):
+    a = (gaussian(300, 300) + gaussian(300, 300).T).astype(dtype)
+    with fmm.enable(fmm.Policy("fast", levels=2)) as report:
+        c = (
+            np.matmul(a, a, order=order, dtype=dtype)
+            if order == "F" and dtype != ml_dtypes.bfloat16
+            else fmm.matmul(a, a)
+        )
+    assert [(x.levels, x.reason) for x in report.products] == [(2, SYMMETRIC)]
+    assert np.array_equal(c, c.T)
+    exact = a.astype(float) @ a.astype(float)
+    assert (
+        np.abs(c.astype(float) - exact).max()
+        <= 64 * ml_dtypes.finfo(c.dtype).eps.astype(float) * exact.max()
+    )
+
+
+def test_any_ratio_is_recognised_within_its_rounding():
+    x = gaussian(96, 1024)
+    a = x / np.float32(1023)
+    c, record = routed(a, x.T, "accurate", levels=1)
+    assert (record.levels, record.reason) == (1, SYMMETRIC)
+    assert error_over_promise(a, x.T, c) < 0.5
+
+
+@pytest.mark.parametrize("engine", ["native", "portable"])
+@pytest.mark.parametrize("where", [(1, 1), (130, 70), (700, 133)])
+@pytest.mark.parametrize("order", ["C", "F"])
+def test_one_different_entry_is_not_mirrored(engine, where, order):
+    a = gaussian(135, 1024)
+    b = np.array(a.T, order=order)
+    b[where] += 1
+    c, record = routed(a, b, "accurate", levels=1, engine=engine)
+    assert (record.levels, record.reason) == (1, "forced by the policy")
+    assert_within_promise(a, b, c)
+
+
+@pytest.mark.parametrize(("spoiled", "reason"), [(False, SYMMETRIC), (True, MIRRORED)])
+def test_each_product_of_a_batch_is_judged_by_itself(spoiled, reason):
+    a = gaussian(3, 64, 1024)
+    b = a.mT * np.float32([1, 4, -1])[:, None, None]
+    b[1, 5, 9] += spoiled
+    c, record = routed(a, b, "accurate", levels=1)
+    assert (record.levels, record.reason) == (1, reason)
+    assert [np.array_equal(x, x.T) for x in c] == [True, not spoiled, True]
+    assert max(map(error_over_promise, a, b, c)) < 0.5
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16, torch.complex64])
+@pytest.mark.parametrize("in_place", [False, True])
+def test_torch_adds_alpha_and_a_bias_after_the_mirror(dtype, in_place):
+    def whole(*shape):
+        x = torch.from_numpy(np.round(gaussian(*shape, dtype="complex64")))
+        return (x if dtype.is_complex else x.real).to(dtype)
+
+    x, bias, alpha = whole(80, 200), whole(80, 80), 2j if dtype.is_complex else 2
+    expected = torch.addmm(bias, x, x.mH, alpha=alpha, beta=3)
+    with fmm.enable(FORCED) as report:
+        c = (bias.addmm_ if in_place else bias.addmm)(x, x.mH, alpha=alpha, beta=3)
+    assert [(x.levels, x.reason) for x in report.products] == [(1, SYMMETRIC)]
+    assert torch.equal(c, expected)
+
+
+def test_a_covariance_from_torch_is_accepted_as_one():
+    x = torch.from_numpy(gaussian(2048, 384))
+    with fmm.enable(FORCED) as report:
+        covariance = (x - x.mean(0)).T @ (x - x.mean(0)) / 2047
+    assert [(x.levels, x.reason) for x in report.products] == [(1, SYMMETRIC)]
+    assert torch.equal(covariance, covariance.T)
+    torch.distributions.MultivariateNormal(x[0], covariance)
+
+
+@pytest.mark.parametrize("engine", ["native", "portable"])
+def test_a_compiled_covariance_is_symmetric(engine):
+    with fmm.enable(fmm.Policy("fast", levels=1, engine=engine)) as report:
+        c = np.asarray(jax.jit(jnp.cov)(gaussian(96, 512)))
+    assert [(x.engine, x.levels) for x in report.products] == [(engine, 1)]
+    assert np.array_equal(c, c.T)
+
+
+def band(n, below, above, seed=0):
+    return np.triu(np.tril(gaussian(n, n, seed=seed), above), -below)
+
+
+def blocks(n, seed=0):
+    return gaussian(n, n, seed=seed) * np.equal.outer(*[np.arange(n) // 150] * 2)
+
+
+SHAPES = {
+    "dense": lambda n, seed: gaussian(n, n, seed=seed),
+    "lower": lambda n, seed: band(n, n, 0, seed),
+    "upper": lambda n, seed: band(n, 0, n, seed),
+    "banded": lambda n, seed: band(n, 20, 45, seed),
+    "anti-triangular": lambda n, seed: band(n, n, 0, seed)[::-1],
+    "block-diagonal": blocks,
+}
+
+
+@pytest.mark.parametrize("left", SHAPES)
+@pytest.mark.parametrize("right", [name for name in SHAPES if name != "dense"])
+@pytest.mark.parametrize(("levels", "turned"), [(0, False), (1, True)])
+def test_zero_blocks_are_skipped(left, right, levels, turned):
+    a, b = (np.round(3 * SHAPES[name](701, seed)) for seed, name in enumerate((left, right)))
+    a, b = (b.T, a.T) if turned else (a, b)
+    c = np.full((701, 701), np.nan, "f", order="F" if left == "upper" else "C")
+    with fmm.enable(fmm.Policy(levels=levels)) as report:
+        np.matmul(a, b, out=c)
+    assert [(x.engine, x.reason) for x in report.products] == [("native", ZEROS)]
+    assert np.array_equal(c, a @ b)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float16", "complex128"])
+def test_the_dense_part_of_a_triangle_goes_fast(dtype):
+    a, b = np.tril(gaussian(2048, 2048, dtype=dtype)), gaussian(2048, 130, dtype=dtype)
+    c, record = routed(a[::4], b, "accurate", levels=1)
+    assert (record.levels, record.reason) == (1, ZEROS)
+    assert_within_promise(a[::4], b, c)
+
+
+def test_a_factor_times_its_transpose_has_both_structures():
+    a = band(900, 900, 0)
+    c, record = routed(a, a.T.copy(), "accurate", levels=1)
+    assert record.reason == f"{SYMMETRIC}; {ZEROS}"
+    assert np.array_equal(c, c.T)
+    assert error_over_promise(a, a.T, c) <= 1
+
+
+@pytest.mark.parametrize("value", [np.nan, np.inf])
+def test_a_zero_block_is_not_skipped_against_a_non_finite_entry(value):
+    a, b = band(512, 512, 0), gaussian(512, 256)
+    b[500, 3] = value
+    with np.errstate(invalid="ignore"):
+        c, record = routed(a, b, "accurate", levels=0)
+    assert (record.engine, record.reason) == ("framework", guard.NOT_FINITE)
+    assert np.isnan(c[:500, 3]).all()
+
+
+def test_one_entry_outside_the_band_is_not_lost():
+    a, b = np.round(band(640, 9, 9)), np.round(gaussian(640, 200))
+    a[333, 639] = 1e-30
+    b[:639, 7] = 0
+    b[639, 7] = 1
+    c, record = routed(a, b, "accurate", levels=0)
+    assert (record.reason, c[333, 7]) == (ZEROS, np.float32(1e-30))
+
+
+def test_unstructured_data_is_dismissed_without_a_pass(monkeypatch):
+    monkeypatch.setattr(native, "operands", None)
+    monkeypatch.setattr(native, "agree", None)
+    a, b = np.maximum(gaussian(256, 256), 0), gaussian(256, 256, seed=1)
+    plan = fmm.plan(256, 256, 256, "float32", FORCED)
+    assert structured.run(plan, fmm.host.Product(a, b, np.empty_like(a))) is None
+
+
+def test_a_temporary_counts_against_the_workspace():
+    x = torch.from_numpy(gaussian(2048, 128))
+    c = torch.zeros(2048, 2048)
+    with fmm.enable(fmm.Policy("fast", levels=1, max_workspace=8 << 20)) as report:
+        c.addmm_(x, x.T)
+    assert [x.engine for x in report.products] == ["framework"]
+    assert torch.equal(c, torch.zeros_like(c).addmm_(x, x.T))
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_parts_hold_every_term_once(seed):
+    rng, n = np.random.default_rng(seed), 1024
+    masks = [band(n, *rng.choice([0, 100, n], 2))[:: rng.choice([1, -1])] != 0 for _ in "ab"]
+    used = [mask.reshape(n, -1, 32).any(-1) for mask in masks]
+    a, b = (Support.of(x.T, n) for x in used)
+    lower = bool(seed % 2)
+    splitter = Splitter(a, b, lambda shape: min(shape) >= 128, 256)
+    counts, is_set = np.zeros((n, n)), np.zeros((n, n), bool)
+    for part in splitter.parts(Part(range(n), range(n), range(n), lower)):
+        i, k, j = (slice(x.start, x.stop) for x in part[:3])
+        assert (is_set[i, j] == part.adds).all()
+        is_set[i, j] = True
+        counts[i, j] += masks[0][i, k].astype("f") @ masks[1][j, k].astype("f").T
+    wanted = np.tri(n, dtype=bool) if lower else np.ones((n, n), bool)
+    terms = masks[0].astype("f") @ masks[1].astype("f").T
+    assert is_set[wanted].all()
+    assert np.array_equal(counts[wanted], terms[wanted])
+    assert terms.mean() / n <= share_of_work(a, b, n) <= terms.mean() / n + 0.1
