@@ -99,6 +99,7 @@ def run_on_host(
     leaves: Leaves = np.matmul,
     stock: Callable[[], Matrix] | None = None,
     required: bool = False,
+    declines: bool = True,
     cleared: Verdict | None = None,
 ) -> bool:
     """Sets out = alpha·a·b + beta·bias and records the route, or records why not.
@@ -107,7 +108,7 @@ def run_on_host(
     False means that no input has changed and the framework must multiply; if that is not possible,
     `required` has a classical product run here. `stock` gives the framework's result to `verify`,
     and `leaves` is its product for the leaves of a plan whose engine is "blas". `cleared` is a
-    verdict that the guard has already given.
+    verdict that the guard has already given. Unless it `declines`, False is not recorded.
     """
     problem = plan.problem
     product = Product(a, b, out, alpha, beta, bias if beta else None, conjugate, leaves)
@@ -118,7 +119,7 @@ def run_on_host(
         began = time.perf_counter()
         engine, verdict = _run_in_memory(plan, scope, product, required, cleared)
         if engine == "framework":
-            decline(problem, scope, verdict.reason)
+            (decline if declines else _refuse_if_strict)(problem, scope, verdict.reason)
             return False
         seconds, comparison = time.perf_counter() - began, None
         if plan.policy.verify:

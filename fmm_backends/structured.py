@@ -98,12 +98,13 @@ def _has_own_routine(plan: Plan, product: Product) -> bool:
     """NumPy takes half the time where both operands are one buffer, of a type that BLAS has."""
     a, b = product.a, product.b.mT
     is_same = (a.ctypes.data, a.shape, a.strides) == (b.ctypes.data, b.shape, b.strides)
-    return is_same and plan.problem.framework == "numpy" and a.itemsize > 2 and not plan.is_forced
+    return is_same and plan.problem.framework == "numpy" and a.itemsize > 2
 
 
 def _pays(plan: Plan, product: Product, parts: list[Part], work: float) -> bool:
     """Whether the parts beat both the framework and the plan for the whole, where that can run."""
-    if plan.is_forced:
+    has_own_routine = _has_own_routine(plan, product)
+    if plan.is_forced and not has_own_routine:
         return plan.engine == "native"
     total = math.prod(plan.problem.shape)
     dense = [x for x in parts if x.dense]
@@ -112,7 +113,7 @@ def _pays(plan: Plan, product: Product, parts: list[Part], work: float) -> bool:
     time += sum(x.terms / total / (_part_plan(plan, x.shape).speedup or 1) for x in dense)
     is_refused = work <= _MOST_WORK and plan.policy.is_entrywise
     rival = max(1.0, plan.kernel_speedup if is_refused else plan.speedup or 1)
-    return time < (0.5 if _has_own_routine(plan, product) else 1 / rival)
+    return time < (0.5 if has_own_routine else 1 / rival)
 
 
 def _run_parts(

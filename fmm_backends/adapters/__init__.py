@@ -16,6 +16,7 @@ from fmm_backends.adapters._imports import ImportWatcher
 from fmm_backends.core.scope import Scope, default
 
 FRAMEWORKS = ("numpy", "torch", "jax")
+_HOOKED = (*FRAMEWORKS, "dask.array")
 
 _states: dict[str, str] = {}
 _adapters: dict[str, ModuleType] = {}
@@ -44,16 +45,21 @@ def states() -> dict[str, str]:
     """The state of each framework's hook, in a few words."""
     return {
         name: _states.get(name, "no policy enabled" if sys.modules.get(name) else "not imported")
-        for name in FRAMEWORKS
+        for name in _HOOKED
     }
 
 
 def hook_frameworks() -> None:
     """Hooks the frameworks that are imported, and the others as soon as they are."""
     _watcher.start()
-    for framework in FRAMEWORKS:
-        if framework not in _states and sys.modules.get(framework):
-            _hook(framework)
+    for framework in _HOOKED:
+        hook_if_imported(framework)
+
+
+def hook_if_imported(framework: str) -> None:
+    """Hooks one framework, unless that has been tried."""
+    if framework not in _states and sys.modules.get(framework):
+        _hook(framework)
 
 
 @contextmanager
@@ -97,7 +103,7 @@ def _hook(framework: str) -> None:
     # framework, and `install` may be called twice.
     try:
         importlib.import_module(framework)  # waits for a thread that is still importing it
-        adapter = importlib.import_module(f"{__name__}.{framework}")
+        adapter = importlib.import_module(f"{__name__}.{framework.partition('.')[0]}")
         if not hasattr(adapter, "install"):
             return  # the adapter itself is importing the framework; the next scope hooks it
         state = adapter.install()
@@ -111,4 +117,4 @@ def _hook(framework: str) -> None:
     _catch_up()
 
 
-_watcher = ImportWatcher(FRAMEWORKS, _hook)
+_watcher = ImportWatcher(_HOOKED, _hook)

@@ -22,6 +22,7 @@ from numpy.typing import NDArray
 from fmm_backends.core.arguments import whole
 from fmm_backends.core.brent import Exact, Table
 from fmm_backends.core.rule import Rule
+from fmm_backends.core.scope import stock_dot
 
 if TYPE_CHECKING:
     from fmm_backends.core.tree import Tree
@@ -137,7 +138,7 @@ def _largest_sum(tree: Tree, power: int) -> float:
             cuts.add((m, n))
             splits = [float(node.grid[1] // (k * x.grid[1])) for x in node.children]
             below = profiles[:, [column[x] for x in node.children]] * splits
-            sums.append(below.dot(weights(node.rule, power).T).ravel())
+            sums.append(stock_dot(below, weights(node.rule, power).T).ravel())
         if len(cuts) > 1:  # blocks do not line up, and padding moves them: let the worst coincide
             profiles = np.array([[x.max() for x in sums]])
         else:

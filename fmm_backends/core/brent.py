@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from fmm_backends.core.scope import stock_dot
+
 Exact = int | Fraction
 Table = tuple[tuple[Exact, ...], ...]
 Shape = tuple[int, int, int]
@@ -80,7 +82,7 @@ def check(u: Table, v: Table, w: Table, shape: Shape) -> None:
     for entry, row in enumerate(iu):
         i, p = divmod(entry, k)
         used = np.flatnonzero(row)
-        residual = (iv[:, used] * row[used]).dot(iw[:, used].T)  # a scope never routes this method
+        residual = stock_dot(iv[:, used] * row[used], iw[:, used].T)
         residual[p * n + np.arange(n), i * n + np.arange(n)] -= one
         if wrong := int(np.count_nonzero(residual)):
             failures += wrong

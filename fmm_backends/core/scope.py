@@ -1,12 +1,19 @@
 """The policy in force: that of the innermost scope of this thread or task, else the default."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable
 from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
 
-from fmm_backends.core.policy import Policy
+from numpy.typing import NDArray
+
 from fmm_backends.core.report import Comparison, Report, Route, Tally
+
+if TYPE_CHECKING:
+    from fmm_backends.core.policy import Policy
 
 _MAX_MEMOS = 4096
 
@@ -27,7 +34,13 @@ class Scope:
         self, route: Route, comparison: Comparison | None = None, memo: Hashable = None
     ) -> None:
         """Counts one call in each report, and remembers its tallies under `memo`."""
-        tallies = tuple(report._add(route, comparison) for report in self.reports)
+        self._remember(memo, tuple(report._add(route, comparison) for report in self.reports))
+
+    def ignore(self, memo: Hashable) -> None:
+        """Remembers a call that is no product."""
+        self._remember(memo, ())
+
+    def _remember(self, memo: Hashable, tallies: tuple[Tally, ...]) -> None:
         if memo is not None:
             if len(self.declined) >= _MAX_MEMOS:
                 self.declined.clear()
@@ -64,3 +77,10 @@ class entered(AbstractContextManager[None]):
 
     def __exit__(self, *exception: object) -> None:
         local.reset(self._token)
+
+
+def stock_dot(a: NDArray[Any], b: NDArray[Any]) -> NDArray[Any]:
+    """NumPy's own product, for our own arithmetic, whatever scope the caller is in."""
+    with entered(OFF):
+        product: NDArray[Any] = a.dot(b)
+    return product

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from fmm_backends.core import bounds
 from fmm_backends.core.rule import Rule
+from fmm_backends.core.scope import stock_dot
 
 Order = tuple[int, ...]
 Layers = tuple[tuple[Rule, ...], ...]
@@ -77,10 +78,10 @@ def balance(rules: Sequence[Rule]) -> Layers:
             picks = _try_all(weights, worst)
         else:
             picks = _search(weights, worst, _MOST_WORK / (len(rules) - 1))
-        plain, growth = growth, weights.dot(options[picks].reshape(parent.rank, -1))
+        plain, growth = growth, stock_dot(weights, options[picks].reshape(parent.rank, -1))
         if growth.max() > weights.sum(1).max() * plain.max():  # the search saw too few positions
             picks = [0] * parent.rank
-            growth = weights.dot(options[picks].reshape(parent.rank, -1))
+            growth = stock_dot(weights, options[picks].reshape(parent.rank, -1))
         growth = bounds.undominated(growth.T).T
         growth = np.ldexp(growth, -math.frexp(growth.max())[1])  # only ratios matter
         chosen = (orders[pick] for pick in picks)
@@ -124,7 +125,7 @@ def _search(weights: Floats, options: Floats, work: float) -> list[int]:
     """
     rank, count = weights.shape[1], len(options)
     picks = np.zeros(rank, dtype=int)
-    total = weights.dot(options[picks])
+    total = stock_dot(weights, options[picks])
     best, least, spread = picks.tolist(), total.max(), np.square(total).sum()
     generator = random.Random(0)
     free_from = np.zeros((rank, count))
@@ -141,7 +142,7 @@ def _search(weights: Floats, options: Floats, work: float) -> list[int]:
         product, pick = divmod(int(cost.argmin()), count)
         free_from[product, picks[product]] = step + 2 + generator.random() * rank
         picks[product] = pick
-        total = weights.dot(options[picks])
+        total = stock_dot(weights, options[picks])
         if (score := (total.max(), np.square(total).sum())) < (least, spread):
             best, (least, spread) = picks.tolist(), score
     return list(best)

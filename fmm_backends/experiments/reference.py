@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from fmm_backends.core.scope import stock_dot
+
 Array = NDArray[Any]
 
 
@@ -49,7 +51,7 @@ def _real_product(a: Array, b: Array) -> Reference:
     b_slices = list(_slices(b, 0, bits))
     for x, x_exponent in _slices(a, 1, bits):
         for y, y_exponent in b_slices:
-            term = np.ldexp(x.dot(y), x_exponent + y_exponent)  # the method is never routed
+            term = np.ldexp(stock_dot(x, y), x_exponent + y_exponent)
             high, lost = _two_sum(high, term)
             low += lost
     return Reference(*_two_sum(high, low))

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 import fmm_backends as fmm
+from fmm_backends.core.scope import stock_dot
 from fmm_backends.experiments import reference
 from fmm_backends.experiments.families import Family, Knobs, Matrix
 
@@ -37,8 +38,10 @@ class Finding(NamedTuple):
 def error_over_promise(a: Matrix, b: Matrix, c: Matrix) -> float:
     """The largest |c − a·b| / (K·u·|a|·|b|); infinite if an entry with no terms is not zero."""
     x, y = a.astype(np.float64), b.astype(np.float64)
-    error = np.abs(c - x.dot(y)) if a.dtype == np.float32 else reference.product(x, y).error(c)
-    promise = np.abs(x).dot(np.abs(y)) * (a.shape[1] * float(np.finfo(a.dtype).eps) / 2)
+    error = (
+        np.abs(c - stock_dot(x, y)) if a.dtype == np.float32 else reference.product(x, y).error(c)
+    )
+    promise = stock_dot(np.abs(x), np.abs(y)) * (a.shape[1] * float(np.finfo(a.dtype).eps) / 2)
     with np.errstate(divide="ignore", invalid="ignore"):
         return float(np.max(np.where(error == 0, 0, error / promise)))
 

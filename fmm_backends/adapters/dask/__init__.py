@@ -1,5 +1,6 @@
-"""`fmm.matmul` on Dask arrays: a lazy graph of block products. Nothing is hooked."""
+"""Dask: a hook for its own products, and `fmm.matmul` as a lazy graph of block products."""
 
+from fmm_backends.adapters.dask.hook import install
 from fmm_backends.adapters.dask.product import matmul
 
-__all__ = ["matmul"]
+__all__ = ["install", "matmul"]

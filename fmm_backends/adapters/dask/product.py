@@ -11,8 +11,8 @@ from fmm_backends import routing
 from fmm_backends.adapters.dask import graph, resources, strategy
 from fmm_backends.adapters.dask.strategy import Chunks, Strategy
 from fmm_backends.core.dtypes import DTYPES, Array, name_of
-from fmm_backends.core.plan import Problem
-from fmm_backends.core.policy import planned_scaling
+from fmm_backends.core.plan import Plan, Problem
+from fmm_backends.core.policy import Policy, planned_scaling
 from fmm_backends.core.report import Route
 from fmm_backends.core.scope import OFF, Scope, entered
 
@@ -34,12 +34,12 @@ def matmul(a: Array, b: Array, scope: Scope) -> Array:
         x, y = (z[(None,) * (max(x.ndim, y.ndim) - z.ndim)] for z in (x, y))
         dtype = np.result_type(a.dtype, b.dtype)
         problem = _problem(x, y, name_of(dtype))
-        reason = _obstacle(x, y, problem)
+        reason = obstacle(x, y, problem)
         if not reason:
             x, y = _aligned(x, y)
             chosen = _strategy(problem, (*x.chunks[-2:], y.chunks[-1]), scope)
             if chosen.plan.engine != "framework":
-                _record(problem, chosen, scope)
+                record(problem, chosen.plan, chosen.reason, scope)
                 c = _multiply(chosen, x, y).astype(dtype)
                 c = c[..., 0, :] if a.ndim == 1 else c
                 return c[..., 0] if b.ndim == 1 else c
@@ -55,7 +55,8 @@ def _problem(a: Array, b: Array, dtype: str) -> Problem:
     return Problem(x[-2], x[-1], y[-1], dtype, batch=batch)
 
 
-def _obstacle(a: Array, b: Array, problem: Problem) -> str:
+def obstacle(a: Array, b: Array, problem: Problem) -> str:
+    """Why the product must be left to Dask, or "" if it need not."""
     if not {type(meta) for meta in map(meta_from_array, (a, b))} <= {np.ndarray, np.memmap}:
         return "the chunks are not plain NumPy arrays"
     if math.isnan(a.size + b.size):
@@ -64,14 +65,19 @@ def _obstacle(a: Array, b: Array, problem: Problem) -> str:
         return "an operand is empty"
     if problem.dtype not in DTYPES:
         return f"dtype {problem.dtype} is not supported"
-    is_gram = problem.m > 1 and (_is_transpose(a, b) or _is_transpose(b, a))
+    is_gram = problem.m == problem.n > 1 and _may_be_transposes(a, b)
     return GRAM if is_gram and DTYPES[problem.dtype].kind != "integer" else ""
 
 
-def _is_transpose(a: Array, b: Array) -> bool:
-    """Dask names an array after the way in which it was made."""
-    last = a.ndim - 1
-    return b.name in (a.transpose(*range(last - 1), last, last - 1).name, a.swapaxes(-1, -2).name)
+def _may_be_transposes(a: Array, b: Array) -> bool:
+    """Whether both are made from the same sources, and just one of them by a transposition.
+
+    Values are not known yet, but Dask names each layer of a graph after its operation.
+    """
+    x, y = (z.dask.dependencies for z in (a, b))
+    sources = [{name for name, inputs in z.items() if not inputs} for z in (x, y)]
+    turns = [name for name in x.keys() ^ y.keys() if name.startswith(("transpose", "swapaxes"))]
+    return bool(sources[0] == sources[1] and len(turns) % 2)
 
 
 def _aligned(a: Array, b: Array) -> tuple[Array, Array]:
@@ -88,7 +94,7 @@ def _aligned(a: Array, b: Array) -> tuple[Array, Array]:
 
 def _strategy(problem: Problem, chunks: Chunks, scope: Scope) -> Strategy:
     assert scope.policy is not None
-    policy, cluster = replace(scope.policy, verify=False), resources.cluster()
+    policy, cluster = for_tasks(scope.policy), resources.cluster()
     chosen = strategy.choose(problem, chunks, policy, cluster)
     if problem.dtype not in _WIDER or chosen.plan.engine == "framework":
         return chosen
@@ -121,14 +127,19 @@ def _cut(x: Array, rows: tuple[int, ...], columns: tuple[int, ...]) -> Array:
     return x.rechunk((*x.chunks[:-2], rows, columns))
 
 
-def _record(problem: Problem, chosen: Strategy, scope: Scope) -> None:
+def for_tasks(policy: Policy) -> Policy:
+    """Tasks have no report to tell of a comparison."""
+    return replace(policy, verify=False)
+
+
+def record(problem: Problem, plan: Plan, reason: str, scope: Scope) -> None:
+    """Records a product as it is planned."""
     assert scope.policy is not None
-    plan, shape = chosen.plan, (problem.m, problem.k, problem.n)
     scaling = planned_scaling(scope.policy)
     is_exact = DTYPES[problem.dtype].kind == "integer"
     proved = is_exact or plan.methods[0].is_classical or scope.policy.accuracy == "proved"
-    how = plan.engine, plan.levels, scaling, chosen.reason
-    scope.record(Route(shape, problem.dtype, *how, problem.batch, proved))
+    how = plan.engine, plan.levels, scaling, reason
+    scope.record(Route(problem.shape, problem.dtype, *how, problem.batch, proved))
     scope.note(AS_PLANNED)
     if scope.policy.verify:
         scope.note(UNVERIFIED)

@@ -1,4 +1,4 @@
-"""Reads a call of numpy.matmul, dot or inner as one stack of matrix products.
+"""Reads a call of numpy.matmul, dot, inner or ndarray.dot as one stack of matrix products.
 
 A reader raises TypeError or ValueError for a call that NumPy must answer itself: one that is
 invalid, is no matrix product, or has an operand that overrides the function. Nobody sees these
@@ -15,6 +15,9 @@ from fmm_backends.core.dtypes import Array
 
 # Any other may want to see NumPy's own call, or have an older signature.
 _KNOWN_WRAPS = (np.ndarray.__array_wrap__, np.memmap.__array_wrap__)
+
+
+_TAKES_ELLIPSIS = np.lib.NumpyVersion(np.__version__) >= "2.3.0"
 
 
 class Product(NamedTuple):
@@ -47,11 +50,15 @@ def read_matmul(
     signature: Any = None,
     subok: bool = True,
 ) -> Product:
+    wants_array = out is ... and _TAKES_ELLIPSIS
+    out = None if wants_array else out
     (out,) = out if isinstance(out, tuple) else (out,)
     x1, x2 = _operand(x1, "__array_ufunc__"), _operand(x2, "__array_ufunc__")
     target = None if out is None else _output(out, "__array_ufunc__")
     working = _loop_dtype(x1, x2, out, casting, dtype, signature)
-    _require(isinstance(subok, bool) and order in ("K", "A", "C", "F"))
+    order = order.decode() if isinstance(order, bytes) else "K" if order is None else order
+    _require(isinstance(subok, bool) and isinstance(order, str))
+    _require((order := order.upper()) in ("K", "A", "C", "F"))
     if order == "A":
         order = "F" if x1.flags.f_contiguous and x2.flags.f_contiguous else "C"
 
@@ -74,8 +81,10 @@ def read_matmul(
             return out
         leader = max(x1, x2, key=lambda x: (x.__array_priority__, type(x) is not np.ndarray))
         if subok and type(leader) is not np.ndarray:
-            return leader.__array_wrap__(fresh, (np.matmul, (x1, x2), 0), fresh.ndim == 0)
-        return fresh if fresh.ndim else fresh[()]
+            return leader.__array_wrap__(
+                fresh, (np.matmul, (x1, x2), 0), not (fresh.ndim or wants_array)
+            )
+        return fresh if fresh.ndim or wants_array else fresh[()]
 
     return Product(a, b, _as_matrices(target, *core), working, result, _obstacle(x1, x2, out))
 
@@ -112,6 +121,7 @@ def read_inner(a: Array, b: Array, /) -> Product:
 READERS: dict[Callable[..., Any], Callable[..., Product]] = {
     np.matmul: read_matmul,
     np.dot: read_dot,
+    np.ndarray.dot: read_dot,
     np.inner: read_inner,
 }
 

@@ -1,7 +1,8 @@
 // Steps in front of NumPy's product functions without replacing them.
 //
-// numpy.matmul, dot and inner each keep the C function that a call runs in a slot of their own
-// (PEP 590). Putting ours there catches `@`, `@=` and every alias, whenever it was imported.
+// numpy.matmul, dot, inner and einsum each keep the C function that a call runs in a slot of their
+// own (PEP 590), and ndarray.dot in its method definition, which bound methods share. Putting ours
+// there catches `@`, `@=` and every alias, whenever it was imported.
 // Swapping the ufunc's inner loops would not do: a loop cannot raise, sees a batch in pieces, and
 // must wait for the GIL to learn the policy. Here the GIL is held throughout.
 //
@@ -30,6 +31,9 @@ struct Hook {
 // The references are never released, since a call may be under way in any thread.
 std::array<Hook, 8> hooks;
 size_t hook_count = 0;
+using Method = PyObject* (*)(PyObject*, PyObject* const*, Py_ssize_t, PyObject*);
+PyObject* method;  // the one descriptor that is hooked, if any
+Method stock_method;
 PyObject* local_scope;    // a ContextVar
 PyObject* default_scope;  // a list of one Scope
 PyObject* policy_name;
@@ -103,7 +107,8 @@ class Fingerprint {
     }
     if (PyUnicode_CheckExact(value)) return add(PyObject_Hash(value));
     if (PyType_Check(value) || PyBool_Check(value)) return add_address(value);
-    return value == Py_None || PyFloat_CheckExact(value) || PyArray_DescrCheck(value);
+    return value == Py_None || value == Py_Ellipsis || PyFloat_CheckExact(value) ||
+           PyArray_DescrCheck(value);
   }
 
   static constexpr int kMaxWords = 256;  // bounds the time, and the depth of nested lists
@@ -156,14 +161,50 @@ PyObject* route(PyObject* scope, const Call& call) {
   return result;
 }
 
-PyObject* intercept(PyObject* function, PyObject* const* args, size_t nargsf, PyObject* keywords) {
+PyObject* offer(const Call& call) {
   PyObject* scope;
   if (PyContextVar_Get(local_scope, PyList_GET_ITEM(default_scope, 0), &scope) < 0) return nullptr;
-  PyObject* result = route(scope, {function, args, nargsf, keywords});
+  PyObject* result = route(scope, call);
   Py_DECREF(scope);
+  return result;
+}
+
+PyObject* intercept(PyObject* function, PyObject* const* args, size_t nargsf, PyObject* keywords) {
+  PyObject* result = offer({function, args, nargsf, keywords});
   if (result != Py_NotImplemented) return result;
   Py_DECREF(result);
   return hook_of(function)->stock(function, args, nargsf, keywords);
+}
+
+PyObject* intercept_method(PyObject* self, PyObject* const* args, Py_ssize_t count,
+                           PyObject* keywords) {
+  std::array<PyObject*, 4> all{self};
+  const Call call{method, all.data(), size_t(count + 1), keywords};
+  if (size_t(call.size()) <= all.size()) {
+    std::copy_n(args, call.size() - 1, all.data() + 1);
+    PyObject* result = offer(call);
+    if (result != Py_NotImplemented) return result;
+    Py_DECREF(result);
+  }
+  return stock_method(self, args, count, keywords);
+}
+
+PyMethodDef& definition_of(PyObject* descriptor) {
+  return *reinterpret_cast<PyMethodDescrObject*>(descriptor)->d_method;
+}
+
+template <class To, class From>
+To recast(From function) {
+  return reinterpret_cast<To>(reinterpret_cast<void (*)()>(function));
+}
+
+void attach_method(PyObject* descriptor) {
+  PyMethodDef& definition = definition_of(descriptor);
+  if (definition.ml_flags != (METH_FASTCALL | METH_KEYWORDS) || (method && method != descriptor)) {
+    throw nb::type_error("the method is not of the one kind that can be hooked");
+  }
+  if (!method) method = descriptor, stock_method = recast<Method>(definition.ml_meth);
+  definition.ml_meth = recast<PyCFunction>(intercept_method);
 }
 
 void watch(nb::handle local, nb::list box) {
@@ -180,10 +221,12 @@ void attach(nb::handle function, nb::callable router) {
     hooks[hook_count++] = {function.inc_ref().ptr(), stock, nullptr};
   }
   hook->router = router.release().ptr();
+  if (Py_IS_TYPE(function.ptr(), &PyMethodDescr_Type)) return attach_method(function.ptr());
   slot_of(function.ptr()) = intercept;
 }
 
 void detach() {
+  if (method) definition_of(method).ml_meth = recast<PyCFunction>(stock_method);
   for (size_t i = 0; i < hook_count; ++i) {
     vectorcallfunc& slot = slot_of(hooks[i].function);
     if (slot == intercept) slot = hooks[i].stock;

@@ -14,6 +14,7 @@ import numpy as np
 
 from fmm_backends import _compiled
 from fmm_backends.adapters._imports import ImportWatcher
+from fmm_backends.adapters.numpy import einsum
 from fmm_backends.adapters.numpy.calls import READERS
 from fmm_backends.adapters.numpy.products import attempt
 from fmm_backends.core.dtypes import Array
@@ -52,7 +53,7 @@ def _install() -> str:
 
 
 def _attach(compiled: ModuleType, route: Callable[..., Array]) -> None:
-    for function in READERS:
+    for function in (*READERS, np.einsum):
         compiled.attach(function, partial(route, function))
 
 
@@ -78,6 +79,8 @@ def _route(
     """Answers a call that the hook does not remember. The keywords name the last of `values`."""
     positional = len(values) - len(keywords or ())
     kwargs = dict(zip(keywords or (), values[positional:], strict=True))
+    if function is np.einsum:
+        return einsum.attempt(values[:positional], kwargs, scope, memo)
     return attempt(function, values[:positional], kwargs, scope, memo)
 
 
@@ -85,7 +88,7 @@ def _test() -> None:
     """Each way in must be counted once and be right, whether it is new or remembered."""
     a, b, report = np.full((2, 2), 2.0), np.full((2, 2), 3.0), Report()
     with entered(Scope(Policy(), (report,))):
-        results = [a @ b, *(function(a, b) for function in READERS)]
+        results = [a @ b, a.dot(b), np.einsum("ij,jk", a, b), *(f(a, b) for f in READERS)]
     if sum(record.calls for record in report.products) != len(results):
         raise RuntimeError("it does not see every product")
     if not np.all(np.equal(results, 12)):

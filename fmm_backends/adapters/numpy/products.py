@@ -11,11 +11,14 @@ from numpy.typing import NDArray
 from fmm_backends import routing
 from fmm_backends.adapters.numpy.calls import READERS, Product
 from fmm_backends.core.dtypes import Array, name_of
+from fmm_backends.core.guard.operand import spread
 from fmm_backends.core.plan import Problem
 from fmm_backends.core.scope import OFF, Scope, entered
 
+DENSE = "NumPy stops at the first true term, which comes early here"
 UNDERFLOW = "a term may underflow, and NumPy is set to report that"
 
+_PREFIX = 1024  # inner indices
 _name_of = lru_cache(name_of)  # NumPy takes microseconds to spell a dtype
 
 
@@ -64,6 +67,9 @@ def _multiply(product: Product, scope: Scope, memo: Hashable) -> bool:
     if dtype.kind in "fc" and np.geterr()["under"] != "ignore" and _may_underflow(a, b, dtype):
         routing.decline(plan.problem, scope, UNDERFLOW)
         return False
+    if dtype == np.bool_ and not plan.is_forced and _share_read(a, b) * (plan.speedup or 1) < 1.2:
+        routing.decline(plan.problem, scope, DENSE)
+        return False
     direct = _is_usable(out, dtype) and _distinct(out).shape == out.shape
     buffer = out if direct else np.empty(out.shape, dtype)
     if not routing.run_on_host(plan, scope, _usable(a, dtype), _usable(b, dtype), buffer):
@@ -73,6 +79,14 @@ def _multiply(product: Product, scope: Scope, memo: Hashable) -> bool:
     if not direct:
         np.copyto(out, buffer, casting="unsafe")  # the reader has checked the caller's rule
     return True
+
+
+def _share_read(a: NDArray[Any], b: NDArray[Any]) -> float:
+    """The share of its terms that NumPy's boolean product reads, from a few entries."""
+    k, first = a.shape[-1], (0,) * (a.ndim - 2)
+    x, y = (z[first][list(spread(8, z.shape[-2])), :_PREFIX].astype(bool) for z in (a, b.mT))
+    terms = x[:, None] & y
+    return float(np.where(terms.any(-1), terms.argmax(-1) + 2, k).mean() / k)
 
 
 def _pieces(x: NDArray[Any]) -> Iterator[Any]:

@@ -26,6 +26,8 @@ from tests.processes import run_python
 pytestmark = needs_hook
 
 A, B, C = (whole(16, 16, seed=seed) for seed in range(3))
+BOUND = A.dot
+NEW_NUMPY = np.lib.NumpyVersion(np.__version__) >= "2.3.0"
 
 WAYS_IN = {
     "@": (lambda: A @ B, 1),
@@ -37,6 +39,12 @@ WAYS_IN = {
     "dot": (lambda: dot(A, B), 1),
     "inner": (lambda: np.inner(A, B), 1),
     "tensordot": (lambda: np.tensordot(A.reshape(16, 4, 4), B.reshape(4, 4, 16)), 1),
+    "dot method": (lambda: A.dot(B).dot(b=C), 2),
+    "bound dot method": (lambda: BOUND(B), 1),
+    "dot method in a hot loop": (lambda: [A.dot(B) for _ in range(40)][-1], 40),
+    "matmul to an array": (lambda: np.matmul(A, B, out=... if NEW_NUMPY else None), 1),
+    "matmul in no order": (lambda: np.matmul(A, B, order=None), 1),
+    "matmul in lower case": (lambda: np.matmul(A, B, order="f"), 1),
     "einsum": (lambda: np.einsum("ij,jk,kl", A, B, C, optimize=True), 2),
     "multi_dot": (lambda: np.linalg.multi_dot([A, B, C]), 2),
     "matrix_power": (lambda: np.linalg.matrix_power(A, 3), 2),
@@ -62,8 +70,8 @@ def test_a_declined_call_is_counted_again_without_python(way, monkeypatch):
 
 
 def test_the_documented_gaps_are_not_seen():
-    assert_routed_like_stock(lambda: A.dot(B), count=0)
-    assert_routed_like_stock(lambda: np.einsum("ij,jk", A, B), count=0)
+    assert_routed_like_stock(lambda: np.einsum("ij,jk,kl", A, B, C), count=0)
+    assert_routed_like_stock(lambda: np.vecdot(A, A), count=0)
 
 
 def test_remembered_calls_are_told_apart():
@@ -202,3 +210,14 @@ def test_a_hook_that_fails_its_test_warns_once_and_leaves_numpy_alone():
     """)
     assert done.stderr.count("leaves NumPy alone") == 1
     assert "not routed: the hook is unusable" in done.stdout
+
+
+@pytest.mark.parametrize(
+    ("share", "engine"), [(0.9, "framework"), (0.5, "framework"), (0.01, "native")]
+)
+def test_booleans_are_left_to_numpy_where_it_stops_early(share, engine):
+    a, b = np.random.default_rng(0).random((2, 1024, 1024)) < share
+    with fmm.enable() as report:
+        c = a @ b
+    assert [record.engine for record in report.products] == [engine]
+    assert_same(c, a.astype("f") @ b.astype("f") > 0)

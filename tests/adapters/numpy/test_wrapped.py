@@ -96,7 +96,7 @@ def test_einsum_of_any_subscripts(terms, data):
 def test_einsum_is_not_reordered_against_the_callers_wish_or_across_dtypes():
     narrow, wide = 100 * np.ones((4, 4), "int8"), np.ones((4, 4), "int64")
     with fmm.enable(FORCED) as report:
-        np.einsum("ij,jk", fmm.wrap(A), B, optimize=False)
+        np.einsum("ij,jk,kl", fmm.wrap(A), B, C, optimize=False)
         result = np.einsum("ij,jk,kl", fmm.wrap(narrow), narrow, wide)
     assert not report.products
     assert (result == 160_000).all()

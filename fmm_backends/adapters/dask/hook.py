@@ -1,0 +1,94 @@
+"""Routes the chunk products of Dask's own `@`, `matmul`, `dot` and `tensordot`.
+
+All of them build their graph through one call of `blockwise`. In a scope, the function that it is
+given for each pair of chunks is wrapped in the policy, so chunks, dtypes and errors stay Dask's.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+from dask.array import routines
+
+from fmm_backends import routing
+from fmm_backends.adapters.dask import product
+from fmm_backends.core.dtypes import Array, name_of
+from fmm_backends.core.plan import Problem
+from fmm_backends.core.policy import Policy, encode
+from fmm_backends.core.scope import OFF, Scope, active, entered
+
+IN_TASKS = "in the tasks of Dask's own graph"
+
+
+@cache
+def install() -> str:
+    """Hooks Dask once. A version that lacks one of these names raises AttributeError."""
+    stock = routines.blockwise  # type: ignore[attr-defined]
+    products = routines._matmul, routines._tensordot
+    routines.blockwise = partial(_blockwise, stock, products)  # type: ignore[attr-defined]
+    return "installed"
+
+
+def _blockwise(
+    stock: Callable[..., Array], products: tuple[Any, ...], function: Any, *args: Any, **kwargs: Any
+) -> Array:
+    scope = active()
+    if scope.policy is None or not any(function is x for x in products):
+        return stock(function, *args, **kwargs)
+    with entered(OFF):  # Dask also tries the function on empty arrays
+        _, a, left, b, right = args
+        inner = {left[-1]} if function is products[0] else {*left} & {*right}
+        whole, chunk = (
+            _problem(
+                dict(zip(left, x, strict=True)),
+                dict(zip(right, y, strict=True)),
+                inner,
+                kwargs["dtype"],
+            )
+            for x, y in ((a.shape, b.shape), (a.chunksize, b.chunksize))
+        )
+        policy = _policy_of_chunks(scope, a, b, whole, chunk)
+        return stock(_under(encode(policy), function) if policy else function, *args, **kwargs)
+
+
+def _problem(a: dict[int, float], b: dict[int, float], inner: set[int], dtype: Any) -> Problem:
+    """From the length of each labelled axis. Unknown lengths count as zero."""
+
+    def size(lengths: dict[int, float], labels: Any) -> int:
+        return int(np.nan_to_num(math.prod(lengths[x] for x in labels)))
+
+    m, k, n = size(a, a.keys() - b), size(a, inner), size(b, b.keys() - a)
+    batch = max(size(x, (a.keys() & b) - inner) for x in (a, b))
+    return Problem(m, k, n, name_of(dtype), batch=batch)
+
+
+def _policy_of_chunks(
+    scope: Scope, a: Array, b: Array, whole: Problem, chunk: Problem
+) -> Policy | None:
+    """Records the product, and returns None if it is left as it is."""
+    assert scope.policy is not None
+    policy = product.for_tasks(scope.policy).for_parts()
+    plan = routing.plan_for(chunk, policy)
+    reason = product.obstacle(a, b, whole)
+    if reason or plan.engine == "framework":
+        routing.decline(whole, scope, reason or f"for its chunks, {plan.reason}")
+        return None
+    product.record(whole, plan, f"{plan.reason}; {IN_TASKS}", scope)
+    return policy
+
+
+def _under(policy: str, function: Callable[..., Array]) -> Callable[..., Array]:
+    """A closure travels by value, so a worker that lacks this package can still run it."""
+
+    def multiply(*args: Any, **kwargs: Any) -> Array:
+        try:
+            from fmm_backends.adapters.dask.tasks import under
+        except ImportError:
+            return function(*args, **kwargs)
+        with under(policy):
+            return function(*args, **kwargs)
+
+    multiply.__name__ = function.__name__  # which names the tasks
+    return multiply

@@ -1,0 +1,161 @@
+"""An einsum of two arrays that contract as a matrix product, which NumPy runs as a plain loop."""
+
+import math
+import string
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fmm_backends import routing
+from fmm_backends.core.dtypes import DTYPES, Array, name_of
+from fmm_backends.core.plan import Plan, Problem
+from fmm_backends.core.report import Route
+from fmm_backends.core.scope import OFF, Scope, entered
+
+AS_MATMUL = "the einsum runs as NumPy's matrix product"
+
+_FEWEST_TERMS = 1 << 20  # below this, reading the call costs more than the loop
+_SHORTEST_SIDE = 8
+_HIDDEN = "".join(map(chr, range(0x100, 0x140)))  # labels for the axes under an ellipsis
+
+
+class Labels(NamedTuple):
+    """One character for each axis of the two operands and of the result."""
+
+    a: str
+    b: str
+    out: str
+
+
+def attempt(args: Sequence[Any], kwargs: Mapping[str, Any], scope: Scope, memo: Hashable) -> Array:
+    """`numpy.einsum(*args, **kwargs)` as a matrix product, or else NotImplemented."""
+    with entered(OFF):
+        try:
+            call = _Call(*args, **kwargs)
+        except (TypeError, ValueError, IndexError):  # NumPy has its own answer, or its own error
+            scope.ignore(memo)
+            return NotImplemented
+        assert scope.policy is not None
+        problem = call.problem()
+        plan, terms = (
+            routing.plan_for(problem, scope.policy),
+            problem.batch * math.prod(problem.shape),
+        )
+        is_large = terms >= _FEWEST_TERMS and min(problem.shape) >= _SHORTEST_SIDE
+        if not terms or not (is_large or plan.is_forced):
+            routing.decline(problem, scope, "too small to gain", memo)
+            return NotImplemented
+        return call.run(plan, scope)
+
+
+class _Call:
+    """Raises TypeError, ValueError or IndexError unless it is a valid call of the kind wanted."""
+
+    def __init__(
+        self, *args: Any, out: Array = None, optimize: Any = False, **options: Any
+    ) -> None:
+        text, self._a, self._b = args if isinstance(args[0], str) else _as_text(*args)
+        arrays = (self._a, self._b) if out is None else (self._a, self._b, out)
+        _require(optimize is False and all(type(x) in (np.ndarray, np.memmap) for x in arrays))
+        self._labels = labels = _labels(text, self._a.ndim, self._b.ndim)
+        self._sizes = dict(zip(labels.a, self._a.shape, strict=True))
+        _require(
+            all(
+                self._sizes.setdefault(x, n) == n
+                for x, n in zip(labels.b, self._b.shape, strict=True)
+            )
+        )
+        self._inner = [x for x in _outermost_first(labels.a, self._a) if x not in labels.out]
+        _require(bool(self._inner) and {*self._inner} == {*labels.b} - {*labels.out})
+        if options.get("order") in ("A", "a"):
+            options["order"] = "F" if all(x.flags.f_contiguous for x in arrays[:2]) else "C"
+        # NumPy's own answer on a corner of the operands has the dtype and the layout, or the error.
+        model = np.einsum(text, *(x[(slice(2),) * x.ndim] for x in arrays[:2]), **options)
+        self._dtype, self._out = model.dtype, out
+        _require(name_of(self._dtype) in DTYPES and self._dtype.isnative and model.ndim > 0)
+        if out is not None:
+            _require(
+                out.shape == self._shape(labels.out)
+                and out.dtype == self._dtype
+                and out.flags.writeable
+            )
+        self._order = _outermost_first(labels.out, model if out is None else out)
+        self._batch = [x for x in self._order if x in labels.a and x in labels.b]
+        self._rows = [x for x in self._order if x not in labels.b]
+        self._columns = [x for x in self._order if x not in labels.a]
+
+    def _shape(self, labels: Sequence[str]) -> tuple[int, ...]:
+        return tuple(self._sizes[x] for x in labels)
+
+    def problem(self) -> Problem:
+        groups = self._rows, self._inner, self._columns, self._batch
+        m, k, n, batch = (math.prod(self._shape(group)) for group in groups)
+        return Problem(m, k, n, name_of(self._dtype), batch=batch)
+
+    def _stack(self, x: NDArray[Any], labels: str, rows: list[str], columns: list[str]) -> Array:
+        """A view if the strides allow one, and else a copy."""
+        x = x.transpose([labels.index(label) for label in (*self._batch, *rows, *columns)])
+        sides = (math.prod(self._shape(group)) for group in (rows, columns))
+        return np.require(x, self._dtype, "A").reshape(*self._shape(self._batch), *sides)
+
+    def run(self, plan: Plan, scope: Scope) -> Array:
+        labels, problem, out = self._labels, plan.problem, self._out
+        if out is None:
+            out = np.empty(self._shape(self._order), self._dtype)
+            out = out.transpose([self._order.index(x) for x in labels.out])
+        a = self._stack(self._a, labels.a, self._rows, self._inner)
+        b = self._stack(self._b, labels.b, self._inner, self._columns)
+        c = self._stack(out, labels.out, self._rows, self._columns)
+        # Where the engine will not run it, NumPy's matrix product is still far better than a loop.
+        if not routing.run_on_host(plan, scope, a, b, c, declines=False):
+            with np.errstate(all="ignore"):  # as einsum does
+                np.matmul(a, b, out=c)
+            scope.record(
+                Route(problem.shape, problem.dtype, "blas", 0, "none", AS_MATMUL, problem.batch)
+            )
+        if not np.may_share_memory(c, out):
+            view = out.transpose(
+                [labels.out.index(x) for x in (*self._batch, *self._rows, *self._columns)]
+            )
+            view[...] = c.reshape(view.shape)
+        return out
+
+
+def _require(condition: bool) -> None:
+    if not condition:
+        raise ValueError("a call for NumPy")
+
+
+def _outermost_first(labels: str, x: NDArray[Any]) -> list[str]:
+    return sorted(labels, key=lambda label: -abs(x.strides[labels.index(label)]))
+
+
+def _as_text(a: Array, left: Any, b: Array, right: Any, *kept: Any) -> tuple[str, Array, Array]:
+    """The other form of call, with a list of numbers after each operand."""
+    letters = string.ascii_uppercase + string.ascii_lowercase
+
+    def spelled(numbers: Any) -> str:
+        _require(all(x is ... or (type(x) is int and x >= 0) for x in numbers))
+        return "".join("..." if x is ... else letters[x] for x in numbers)
+
+    return "->".join([f"{spelled(left)},{spelled(right)}", *map(spelled, kept)]), a, b
+
+
+def _labels(text: str, *ranks: int) -> Labels:
+    """No operand may repeat a label, which would take a diagonal."""
+    inputs, arrow, kept = text.replace(" ", "").partition("->")
+    terms = inputs.split(",")
+    hidden = [
+        rank - len(term) + 3 if "..." in term else 0
+        for term, rank in zip(terms, ranks, strict=True)
+    ]
+    a, b = (
+        term.replace("...", _HIDDEN[:count][::-1])
+        for term, count in zip(terms, hidden, strict=True)
+    )
+    _require((len(a), len(b)) == (len({*a}), len({*b})) == ranks)
+    if not arrow:
+        kept = "..." + "".join(sorted(x for x in {*a} ^ {*b} if x not in _HIDDEN))
+    return Labels(a, b, kept.replace("...", _HIDDEN[: max(hidden)][::-1]))
