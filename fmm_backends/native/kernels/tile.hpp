@@ -6,7 +6,9 @@
 namespace fmm {
 namespace {
 
-constexpr int kStepsAhead = 8;  // how far ahead the panels are brought from L2 to L1
+// How far ahead the panels of B are brought from L2 to L1. The processor keeps up with narrower
+// vectors by itself, and every instruction counts on a core that a sibling thread shares.
+constexpr int kStepsAhead = kVectorBytes == kCacheLine ? 8 : 0;
 
 // sum += x·y, in the sum's own register. Left to itself, GCC regroups integer sums, and puts others
 // in the register of a spent factor. It then spills the accumulators, which halves the speed.
@@ -61,7 +63,7 @@ FMM_INLINE void rank_one(Vector<T> (&sum)[kRows][Vectors], const T* a, const cha
 template <class T, int Vectors>
 FMM_INLINE void make_round(Vector<T> (&sum)[kRows][Vectors], const T* a, const char* const* b) {
   FMM_UNROLL for (int step = 0; step < kRound; ++step) {
-    if (step * kVectorBytes % kCacheLine == 0) {
+    if constexpr (kStepsAhead > 0) {
       FMM_UNROLL for (int j = 0; j < Vectors; ++j) {
         prefetch<kCacheLine, kToL1>(b[j], (step + kStepsAhead) * kVectorBytes);
       }
