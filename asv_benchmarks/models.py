@@ -7,20 +7,12 @@ from fmm_backends.tuning import timing
 from .common import SMALL, checked, relative
 
 
-def _random_layer():
-    import torch
-
-    torch.manual_seed(0)
-    layer, x = torch.nn.TransformerEncoderLayer(768, 12), torch.randn(64, 768)
-    return torch.inference_mode()(lambda: layer(x))
-
-
 class Transformer:
     params = ([transformer.BERT, transformer.DISTILGPT2],)
     param_names = ("model",)
 
     def setup(self, name):
-        self.forward = _random_layer() if SMALL else transformer.load(name)[1]
+        self.forward = transformer.random_layer("float32") if SMALL else transformer.load(name)[1]
 
     def track_accurate(self, _):
         """The planner's own choices, which may be to leave products to torch."""

@@ -26,6 +26,7 @@ GRAM = "NumPy has its own routine for a matrix times its transpose"
 
 _MOST_WORK = 0.8  # fewer zeros than that leaves are not worth the cuts
 _OVERHEAD = 0.04  # the passes that find and finish the structure, over a classical product
+_OWN_ROUTINE = 0.55  # its share of a full product's time, with its copy of the triangle
 _LEAST_FAST_SIDE = 1024  # below it, a part's levels gain less than the cut costs
 _LEAST_ZEROS_SIDE = 128
 
@@ -113,7 +114,7 @@ def _pays(plan: Plan, product: Product, parts: list[Part], work: float) -> bool:
     time += sum(x.terms / total / (_part_plan(plan, x.shape).speedup or 1) for x in dense)
     is_refused = work <= _MOST_WORK and plan.policy.is_entrywise
     rival = max(1.0, plan.kernel_speedup if is_refused else plan.speedup or 1)
-    return time < (0.5 if has_own_routine else 1 / rival)
+    return time < (_OWN_ROUTINE if has_own_routine else 1 / rival)
 
 
 def _run_parts(

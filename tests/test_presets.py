@@ -99,7 +99,7 @@ def test_the_papers_distributions_stay_on_the_fast_path(engine, preset, number, 
 
 @pytest.mark.parametrize(
     ("outer", "inner", "scaling", "passes"),
-    [(0, 0, "none", 1), (10, 0, "outside", 2), (10, 10, "repeated", 4)],
+    [(0, 0, "none", 1), (10, 0, "outside", 1), (10, 10, "repeated", 4)],
 )
 def test_the_checks_read_the_operands_no_more_than_they_must(
     monkeypatch, outer, inner, scaling, passes

@@ -57,7 +57,7 @@ def test_no_error_exceeds_the_bound(pair, tree, chain, measures, is_native, data
     verdict = guard.Verdict(plan.methods[0], "", factors, chain=chain)
     with np.errstate(all="ignore"):
         trial = trial_of(plan, a, b).under(factors, "any")
-        need = trial.need(plan.methods[0], Way(0, chain, measures))
+        need = trial.need(plan.methods[0], Way(0, chain, float(measures)))
         c = np.empty((m, n), a.dtype)
         fmm.host.run(plan, fmm.host.Product(a, b, c), verdict)
     unscaling = np.outer(factors.rows, factors.columns).astype(float)
@@ -104,7 +104,7 @@ def test_the_bound_is_nearly_reached():
     plan = fmm.plan(2, 256, 2, "float32", fmm.Policy("proved", levels=1))
     c = np.empty((2, 2), np.float32)
     native.multiply(plan.methods[0], a, b.T, c, 1)
-    bound = trial_of(plan, a, b.T).need(plan.methods[0], Way(0, 128, True)) * 256 * 2.0**-24
+    bound = trial_of(plan, a, b.T).need(plan.methods[0], Way(0, 128, 1.0)) * 256 * 2.0**-24
     assert 0.3 * bound < errors(a, b.T, c).max() <= bound
 
 

@@ -28,9 +28,9 @@ _TILE_STEPS = 8  # starting and storing a tile takes as long as this many of its
 _THIN = 16  # up to this side, libraries have special kernels that are not modelled
 _FRESH = 32 << 20  # the allocator maps a result of this many bytes afresh every time
 
-# Fitted on a Skylake server core. A Zen 3 core reads memory about twice as fast.
-_XEON = {"stage": 5e9, "gather": 8e9, "scan": 8e9, "call": 3e3, "checks": 2e3}
-_ZEN = {"stage": 9e9, "gather": 14e9, "scan": 14e9, "call": 3e3, "checks": 2e3}
+# Fitted on a Skylake server core, and on a Zen 3.
+_XEON = {"stage": 5e9, "gather": 8e9, "scan": 7e9, "call": 3e3, "checks": 1.2e3}
+_ZEN = {"stage": 7.5e9, "gather": 10e9, "scan": 8e9, "call": 3e3, "checks": 1.2e3}
 # Where we know nothing, a framework is taken to have matrix units as fast as Apple's.
 _UNKNOWN_STOCK = 400e9
 
@@ -82,9 +82,9 @@ def default_rates(vector_bytes: int, family: str, half_units: Collection[str]) -
         "stock.torch.integer": 5e9,
         "stock.jax.integer": 8e9,
     }
-    shares = {"numpy": 0.89, "torch": 0.72 if family == "amd" else 0.99, "jax": 0.82}
+    shares = {"numpy": 0.89, "torch": 0.99, "jax": 0.82}
     if vector_bytes == 32:  # the libraries' AVX2 kernels come closer to the peak, on any make
-        shares = {"numpy": 0.98, "torch": 0.9 if family == "amd" else 1.0, "jax": 0.85}
+        shares = {"numpy": 1.0, "torch": 1.0, "jax": 0.85}
     for framework, share in shares.items():
         stock = share * single if family else _UNKNOWN_STOCK
         for dtype in ("float32", "float64", "complex64", "complex128", "bfloat16", "float16"):
@@ -162,7 +162,30 @@ class Timing:
         if self.engine == "portable":
             return 0 < method.tree.levels <= self._portable_levels
         most = self.stock / _MARGIN
+        most -= self._stake(method)
         return self._at_least(method) < most and self.seconds(method) < most
+
+    def _stake(self, method: Method) -> float:
+        """The checks are lost if they refuse the data, so a method must gain that much again."""
+        is_guarded = self._policy.is_entrywise and self._dtype.kind != "integer"
+        return self._checking(method) if is_guarded and not method.is_classical else 0.0
+
+    def _is_plausible(self, method: Method) -> bool:
+        """Whether the guard passes dense data of level magnitudes, at little cost.
+
+        These are its formulas in `guard/noise.py`, for Gaussian data under the estimate and uniform
+        data under the proof.
+        """
+        if not self._stake(method):
+            return True
+        k, depth = self._problem.k, self._leaf(method.tree)[1]
+        if self._policy.accuracy == "proved":
+            roundings = 64 + method.staging_roundings + method.gathering_roundings
+            return roundings * method.growth * depth * 1.5 <= k * self._dtype.allowance(k)
+        chain = min(depth, CHAIN) if self.engine == "native" else depth
+        rounded = depth * (0.6 * chain**2 + (method.additions_by_level + 3) * depth)
+        floor = 0.25 * k * (2 if self._dtype.kind == "complex" else 1)
+        return 6 * method.coherent_growth * math.sqrt(rounded) <= floor * self._dtype.allowance(k)
 
     def grouping(self, method: Method) -> Grouping | None:
         """How the staged engine would run `method`; None if it has too little room."""
@@ -211,9 +234,11 @@ class Timing:
         return leaves * flops / self._rates[f"kernel.{working}"] / self._threads
 
     def _overhead(self, method: Method) -> float:
-        """The call, and the data checks. Well-scaled operands are read once."""
-        m, k, n = self._problem.shape
-        seconds = 1 / self._rates["call"]
+        return 1 / self._rates["call"] + self._checking(method)
+
+    def _checking(self, method: Method) -> float:
+        """Well-scaled operands are read once."""
+        (m, k, n), seconds = self._problem.shape, 0.0
         is_scanned = self._dtype.kind == "integer" or self._problem.framework == "numpy"
         if not method.is_classical or is_scanned:
             seconds += self._moving((m + n) * k * self._dtype.itemsize, "scan")
@@ -254,9 +279,12 @@ class Timing:
             _, i, is_priced = heapq.heappop(heap)
             stack, _, handicap = stacks[i]
             if is_priced:
-                yield Method(_balanced(stack), products)
+                if self._is_plausible(method := Method(_balanced(stack), products)):
+                    yield method
             else:
-                heapq.heappush(heap, (self.seconds(methods[i]) * handicap, i, True))
+                heapq.heappush(
+                    heap, ((self.seconds(methods[i]) + self._stake(methods[i])) * handicap, i, True)
+                )
         yield classical
 
 

@@ -1,5 +1,6 @@
 """The element types that the engines multiply, by name, so that no framework is needed."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,16 @@ class DType(NamedTuple):
     itemsize: int
     working: str
     roundoff: float = 0.0
+
+    def allowance(self, k: float) -> float:
+        """The classical bound's K, in roundoffs of the working type and for each real part.
+
+        Half precision is held to half a roundoff of its own, as K would promise next to nothing.
+        """
+        if self.kind == "complex":
+            return k / math.sqrt(2)
+        is_half = self.itemsize == 2 and k > 1
+        return max(k, self.roundoff / DTYPES[self.working].roundoff / 2) if is_half else k
 
 
 def _integer(name: str) -> DType:

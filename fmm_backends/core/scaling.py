@@ -275,6 +275,14 @@ def _outside(pair: Scaled, name: str) -> Scaled:
     return pair.outside((_centred(rows), _centred(columns)), name)
 
 
+def levelling(norms: Array) -> Array | None:
+    """Powers of two near these lines' norms, and 0 for zero lines; None if they are alike."""
+    xp = array_namespace(norms)
+    largest, least = xp.max(norms), xp.min(xp.where(norms > 0, norms, xp.inf))
+    step = _settled(_centred(xp.where(norms > 0, norms, 1.0)), inner=False, exact=False)
+    return None if bool(largest < _IDLE_SPREAD * least) else xp.where(norms > 0, step, 0.0)
+
+
 def _is_idle(step: Array, side: Side) -> bool:
     xp, live = array_namespace(step), side.lines.peak > 0
     largest, least = xp.max(xp.where(live, step, 0.0)), xp.min(xp.where(live, step, xp.inf))

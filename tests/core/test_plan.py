@@ -11,7 +11,9 @@ from fmm_backends.core.machine import Machine
 from fmm_backends.core.plan import NO_ENGINE, NO_ROOM, Problem, make_plan
 
 INTEL = Machine(True, (8, 64), default_rates(64, "intel", half_units=[]))
-AMD = Machine(True, (8, 64), default_rates(64, "amd", half_units=["bfloat16"]))
+# As tuned where torch's BLAS is slow.
+_SLOW_TORCH = {"stock.torch.float32": 58e9, "stock.torch.float64": 29e9}
+AMD = Machine(True, (8, 64), default_rates(64, "amd", half_units=["bfloat16"]) | _SLOW_TORCH)
 UNKNOWN = Machine(True, (4, 16), default_rates(16, "", half_units=[]))
 
 

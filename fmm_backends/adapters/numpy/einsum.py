@@ -18,6 +18,7 @@ AS_MATMUL = "the einsum runs as NumPy's matrix product"
 
 _FEWEST_TERMS = 1 << 20  # below this, reading the call costs more than the loop
 _SHORTEST_SIDE = 8
+_NARROW = 256
 _HIDDEN = "".join(map(chr, range(0x100, 0x140)))  # labels for the axes under an ellipsis
 
 
@@ -85,6 +86,29 @@ class _Call:
         self._batch = [x for x in self._order if x in labels.a and x in labels.b]
         self._rows = [x for x in self._order if x not in labels.b]
         self._columns = [x for x in self._order if x not in labels.a]
+        # Where one operand is small, copying the other would take longer than the product.
+        if math.prod(self._shape(self._columns)) <= _NARROW:
+            self._batch += self._peeled(self._rows, labels.a, self._a)
+        elif math.prod(self._shape(self._rows)) <= _NARROW:
+            self._batch += self._peeled(self._columns, labels.b, self._b)
+
+    def _peeled(self, side: list[str], labels: str, x: NDArray[Any]) -> list[str]:
+        """Takes from the front of `side` the labels that keep it from being one axis of a view."""
+
+        def are_adjacent(outer: str, inner: str) -> bool:
+            is_run = (
+                x.strides[labels.index(outer)]
+                == x.strides[labels.index(inner)] * self._sizes[inner]
+            )
+            return is_run and self._order.index(outer) + 1 == self._order.index(inner)
+
+        peeled = []
+        while (
+            not all(map(are_adjacent, side, side[1:]))
+            and math.prod(self._shape(side[1:])) >= _NARROW
+        ):
+            peeled.append(side.pop(0))
+        return peeled
 
     def _shape(self, labels: Sequence[str]) -> tuple[int, ...]:
         return tuple(self._sizes[x] for x in labels)
@@ -96,9 +120,13 @@ class _Call:
 
     def _stack(self, x: NDArray[Any], labels: str, rows: list[str], columns: list[str]) -> Array:
         """A view if the strides allow one, and else a copy."""
-        x = x.transpose([labels.index(label) for label in (*self._batch, *rows, *columns)])
-        sides = (math.prod(self._shape(group)) for group in (rows, columns))
-        return np.require(x, self._dtype, "A").reshape(*self._shape(self._batch), *sides)
+        wanted = (*self._batch, *rows, *columns)
+        x = x.transpose([labels.index(label) for label in wanted if label in labels])
+        own = (self._sizes[label] if label in labels else 1 for label in self._batch)
+        sides = [math.prod(self._shape(group)) for group in (rows, columns)]
+        x = np.require(x, self._dtype, "A").reshape(*own, *sides)
+        shape = (*self._shape(self._batch), *sides)
+        return x if x.shape == shape else np.broadcast_to(x, shape)
 
     def run(self, plan: Plan, scope: Scope) -> Array:
         labels, problem, out = self._labels, plan.problem, self._out

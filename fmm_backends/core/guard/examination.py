@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from functools import reduce
-from itertools import islice, tee
+from itertools import chain, islice, tee
 
 import numpy as np
 from array_api_compat import array_namespace
@@ -24,6 +24,7 @@ from fmm_backends.core.guard.verdict import (
     Verdict,
 )
 from fmm_backends.core.guard.ways import Way, ways
+from fmm_backends.core.method import Method
 from fmm_backends.core.plan import Plan
 from fmm_backends.core.planes import ArrayPlane
 from fmm_backends.core.scaling import Factors, Scaled
@@ -184,36 +185,68 @@ def _guard(plan: Plan, a: Planes, b: Planes, setting: Setting) -> Verdict:
     if not is_in_range and not all(math.isfinite(_peak(x)) for x in (a, b)):
         return Verdict(None, NOT_FINITE)
     first.whole = first.a.is_whole() and first.b.is_whole()
-    reason, trials = OVERFLOW, filter(_trial_fits, _trials(first, is_in_range))
-    for method, tries in zip(plan.methods, tee(trials, len(plan.methods)), strict=True):
-        is_lowered = method != plan.methods[0]
+    reason = OVERFLOW
+    for method, trial in _tries(first, is_in_range):
+        is_lowered, reason = method != plan.methods[0], WHOLE if first.whole else AT_RISK
         if first.whole and bool(first.is_exact(method)) and _trial_fits(first):
             return Verdict(method, _reason(plan, is_lowered, False), proved=True)
-        for trial in tries:
-            reason = WHOLE if first.whole else AT_RISK
-            if found := trial.clearance(method):
-                chain, proved, lines, least = found
-                why, factors = _reason(plan, is_lowered, any(lines)), _factors(trial)
-                return Verdict(method, why, factors, trial.scaling, *lines, chain, proved, least)
+        if found := trial.clearance(method):
+            length, proved, lines, least = found
+            why, factors = _reason(plan, is_lowered, any(lines)), _factors(trial)
+            return Verdict(method, why, factors, trial.scaling, *lines, length, proved, least)
     return Verdict(None, reason)
 
 
-def _trials(first: Trial, is_in_range: bool) -> Iterator[Trial]:
-    """Each scaling that the policy allows, and that might help."""
-    policy = first.plan.policy
-    if not policy.named_scaling:
-        yield first
-        if policy.scaling == "none":
-            return
-        if is_in_range and not bool(every(first.peek.absolute > 0)):
-            return  # no scaling helps entries that have no terms
-    start = Scaled.unscaled(first.a.planes, first.b.planes)
+def _tries(first: Trial, is_in_range: bool) -> Iterator[tuple[Method, Trial]]:
+    """A forced depth is worth any scaling. Otherwise those that take passes come last."""
+    methods, policy = first.plan.methods, first.plan.policy
     if policy.named_scaling:
-        pair = scaled(first.plan, start)
-        yield first.under(pair.factors, pair.name)
+        pair = scaled(first.plan, Scaled.unscaled(first.a.planes, first.b.planes))
+        groups = [iter([first.under(pair.factors, pair.name)])]
+    elif policy.scaling == "none":
+        groups = [iter([first])]
+    else:
+        groups = [_unscaled_or_outside(first, is_in_range), _rescaled(first, is_in_range)]
+    for group in [chain(*groups)] if first.plan.is_forced else groups:
+        for method, trials in zip(
+            methods, tee(filter(_trial_fits, group), len(methods)), strict=True
+        ):
+            yield from ((method, trial) for trial in trials)
+
+
+def _unscaled_or_outside(first: Trial, is_in_range: bool) -> Iterator[Trial]:
+    """An outside step needs only the lines' norms, which are known. The likelier comes first."""
+    if not is_in_range:
         return
-    for pair in islice(scaling.candidates(start), 1, None):
-        yield first.under(pair.factors, pair.name, pair.name == "outside")
+    if not first.at_a_glance(first.plan.methods[0]):
+        sides = first.a, first.b
+        steps = [scaling.levelling(side.squares**0.5) for side in sides]
+        if any(x is not None for x in steps) and first.budget.spend(first.budget.one_pass / 2):
+            rows, columns = (
+                first.xp.astype(side.live, side.top.dtype) if step is None else step
+                for side, step in zip(sides, steps, strict=True)
+            )
+            outside = first.under(Factors(rows, first.a.ones(), columns), "outside", True)
+            if outside.evenness > 1.25 * first.evenness:
+                yield outside
+                return
+    yield first
+
+
+def _rescaled(first: Trial, is_in_range: bool) -> Iterator[Trial]:
+    """The scalings that take passes of their own, for as long as they might help."""
+    budget = first.budget
+    if not budget.has(3 * budget.one_pass):
+        return
+    if is_in_range and not bool(every(first.peek.absolute > 0)):
+        return  # no scaling helps entries that have no terms
+    pairs = islice(scaling.candidates(Scaled.unscaled(first.a.planes, first.b.planes)), 1, None)
+    for pair in pairs:
+        if pair.name != "outside" or not is_in_range:
+            budget.spend(3 * budget.one_pass)
+            yield first.under(pair.factors, pair.name)
+            if not budget.has(3 * budget.one_pass):
+                return
 
 
 def _factors(trial: Trial) -> Factors | None:

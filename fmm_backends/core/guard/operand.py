@@ -62,16 +62,19 @@ class Operand:
             bool(plane.is_whole()) for plane in self.planes
         )
 
+    def has_energies(self, depth: int) -> bool:
+        """Whether blocks of `depth` are made of the segments that were read."""
+        old, blocks = self.cut, self.pooled.sizes.shape[-3]
+        ratio, rest = divmod(depth, old.depth)
+        return depth == old.depth or not (rest or old.depth % old.length or blocks % ratio)
+
     def energies(self, depth: int) -> tuple[Cut, list[Array]]:
-        """Each plane's Σx² by segment in blocks of `depth`, with no new pass if the cuts agree."""
-        old, have = self.cut, [x.energies for x in self.totals]
-        if depth == old.depth:
-            return old, have
-        *batch, blocks, segments, lines = have[0].shape
-        ratio = depth // old.depth
-        if depth % old.depth or old.depth % old.length or blocks % ratio:
+        """Each plane's Σx² by segment in blocks of `depth`, by a new pass if need be."""
+        if not self.has_energies(depth):
             cut = Cut.of(depth)
             return cut, [plane.totals(self.scale, cut).energies for plane in self.planes]
+        old, have = self.cut, [x.energies for x in self.totals]
+        (*batch, blocks, segments, lines), ratio = have[0].shape, depth // old.depth
         shape = (*batch, blocks // ratio, segments * ratio, lines)
         return Cut(depth, old.length), [self.xp.reshape(x, shape) for x in have]
 

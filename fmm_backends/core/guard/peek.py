@@ -11,7 +11,7 @@ _LINES = 16
 
 
 class Peek(NamedTuple):
-    """For each product: the least entry of |A′·B′| if it is real, and a low one of |A′||B′|."""
+    """For each product: a guess under all of |A′·B′| if it is real, and a low entry of |A′||B′|."""
 
     signed: Array
     absolute: Array
@@ -32,4 +32,6 @@ def peek(a: Operand, b: Operand, matmul: Callable[[Array, Array], Array] | None)
     absolute = ascending(matmul(sum(map(abs, x)), xp.matrix_transpose(sum(map(abs, y)))))
     signed = ascending(matmul(x[0], xp.matrix_transpose(y[0]))) * (1.0 if len(x) == 1 else 0.0)
     # An eighth is more than one row and one column hold, and those could be recomputed.
-    return Peek(signed[..., 0], absolute[..., absolute.shape[-1] // 8])
+    least, low = signed[..., 0], absolute[..., absolute.shape[-1] // 8]
+    # The least of a million entries lies about three times as far below that as the least of these.
+    return Peek(0.97 * least * (least / xp.where(low > 0, low, 1.0)) ** 2, low)

@@ -18,7 +18,7 @@ from fmm_backends.core.guard.operand import Operand, every
 from fmm_backends.core.guard.peek import Peek, peek
 from fmm_backends.core.guard.repetition import repetition
 from fmm_backends.core.guard.verdict import Setting
-from fmm_backends.core.guard.ways import Way, affords, ways
+from fmm_backends.core.guard.ways import Budget, Way, ways
 from fmm_backends.core.method import Method
 from fmm_backends.core.plan import Plan
 from fmm_backends.core.planes import Cut, Plane
@@ -27,7 +27,6 @@ from fmm_backends.core.scaling import Factors
 Planes = Sequence[Plane]
 
 _MOST_SAMPLED = 512  # inner indices, which keeps that floor's cost quadratic
-_HOPE = 0.7  # the worst line of a leaf is less extreme than that of a block
 
 
 class Clearance(NamedTuple):
@@ -48,17 +47,18 @@ class Trial:
         setting: Setting,
         a: Operand,
         b: Operand,
+        budget: Budget,
         factors: Factors | None = None,
         scaling: str = "none",
     ) -> None:
         self.plan, self.setting, self.a, self.b, self.xp = plan, setting, a, b, a.xp
-        self.factors, self.scaling, self.whole = factors, scaling, False
+        self.factors, self.scaling, self.whole, self.budget = factors, scaling, False, budget
         self._noises: dict[tuple[Method, bool], Noise] = {}
 
     @classmethod
     def unscaled(cls, plan: Plan, setting: Setting, a: Planes, b: Planes) -> "Trial":
         cut = Cut.of(_depth(plan, setting, plan.methods[0]))
-        return cls(plan, setting, Operand(a, None, cut), Operand(b, None, cut))
+        return cls(plan, setting, Operand(a, None, cut), Operand(b, None, cut), Budget(plan))
 
     def under(self, factors: Factors, scaling: str, is_outside: bool = False) -> "Trial":
         """The unscaled operands under factors. `is_outside` says that the inner ones are 1."""
@@ -68,7 +68,7 @@ class Trial:
             else Operand(x.planes, scale, x.cut)
             for x, scale in ((self.a, factors.for_a()), (self.b, factors.for_b()))
         )
-        trial = Trial(self.plan, self.setting, a, b, factors, scaling)
+        trial = Trial(self.plan, self.setting, a, b, self.budget, factors, scaling)
         trial.whole = self.whole
         return trial
 
@@ -86,15 +86,9 @@ class Trial:
     @cached_property
     def _allowance(self) -> float:
         """The promise in roundoffs of the working type, less what is not noise."""
-        dtype, named = DTYPES[self.plan.problem.dtype], self.plan.policy.named_scaling
-        # Inexact factors round each term seven times. Half precision is held to half a roundoff
-        # of its own, since K of them would promise next to nothing.
-        allowance: float = (
-            self.plan.problem.k - self.setting.spent - (7 if named and named.exact else 0)
-        )
-        if dtype.kind == "float" and dtype.name != dtype.working and allowance > 1:
-            allowance = max(allowance, dtype.roundoff / DTYPES[dtype.working].roundoff / 2)
-        return max(allowance, 1e-9) / math.sqrt(len(self.a.planes))  # a modulus has two parts
+        named, dtype = self.plan.policy.named_scaling, DTYPES[self.plan.problem.dtype]
+        spent = self.setting.spent + (7 if named and named.exact else 0)  # by inexact factors
+        return max(dtype.allowance(self.plan.problem.k - spent), 1e-9)
 
     def _needing(self, noise: Array) -> Array:
         need = noise / self._allowance
@@ -121,7 +115,7 @@ class Trial:
 
     def need(self, method: Method, way: Way) -> Array:
         """What every entry of |A′||B′| must exceed under the plan's preset."""
-        noise = self._noise(method, way.measures)
+        noise = self._noise(method, bool(way.measuring))
         bound = noise.bound(way.chain)
         if self.plan.policy.accuracy != "proved":
             bound = self.xp.minimum(bound, noise.estimate(way.chain, self._repetition))
@@ -151,22 +145,40 @@ class Trial:
     def peek(self) -> Peek:
         return peek(self.a, self.b, self.setting.matmul)
 
+    @property
+    def evenness(self) -> float:
+        """How large a low entry of |A′||B′| is likely to be beside the noise."""
+        return float(self.xp.min(self._ideal / (self.a.top**0.5 * self.b.top**0.5)))
+
+    def at_a_glance(self, method: Method) -> Clearance | None:
+        """The terms on which `method` keeps the promise at no further cost, if there are any."""
+        way = Way(0.0, self.plan.chain)
+        if bool(self.plain.clear(self._needing(self._noise(method).bound(way.chain)))):
+            return Clearance(way.chain, True)
+        return (
+            Clearance(way.chain, False) if bool(self.plain.clear(self.need(method, way))) else None
+        )
+
     def clearance(self, method: Method) -> Clearance | None:
-        """The cheapest terms on which `method` keeps the promise, if there are any."""
-        options, is_proof = ways(self.plan, method, bool(self.setting.matmul)), self._is_proof
-        first = options[0].chain
-        if bool(self.plain.clear(self._needing(self._noise(method).bound(first)))):
-            return Clearance(first, True)
+        """The cheapest terms on which `method` keeps the promise, if the budget finds any."""
+        budget, is_proof = self.budget, self._is_proof
+        is_read = self.a.has_energies(_depth(self.plan, self.setting, method))
+        if not is_read and not budget.spend(budget.one_pass):
+            return None
+        if found := self.at_a_glance(method):
+            return found
         hopeful: list[tuple[Way, Array]] = []
-        for way in options:
-            if way.measures and not self._is_worth_measuring(method, way):
+        for way in ways(self.plan, method, bool(self.setting.matmul)):
+            if not budget.has(way.slowing) or (way.measuring and not self._measures(method, way)):
                 continue
             need = self.need(method, way)
             if bool(self.plain.clear(need)):
                 return Clearance(way.chain, is_proof)
+            if not budget.has(budget.one_pass / 2):  # what the floors below cost with no pass
+                continue
             if (lines := self._cover(need)) is not None:
                 return Clearance(way.chain, is_proof, lines)
-            if self._result_will_do(need):
+            if self._result_will_do(way, need):
                 return Clearance(way.chain, is_proof, least=need)
             if self._sample_may_do(way, need):
                 hopeful.append((way, need))
@@ -176,14 +188,22 @@ class Trial:
     def _is_proof(self) -> bool:
         return self.plan.policy.accuracy == "proved"
 
-    def _is_worth_measuring(self, method: Method, way: Way) -> bool:
-        """Whether the way would do if the blocks were unrelated, whose norms add in squares."""
+    def _measures(self, method: Method, way: Way) -> bool:
+        """Whether the leaves' norms are known, or are now paid for."""
+        if (method, True) in self._noises:
+            return True
+        is_worth_it = self.budget.has(way.cost) and self._would_do_if_unrelated(method, way)
+        return is_worth_it and self.budget.spend(way.measuring)
+
+    def _would_do_if_unrelated(self, method: Method, way: Way) -> bool:
+        """The norms of unrelated blocks add in squares."""
         # Over Strassen's leaves, such norms come to about the growth to the power 0.78.
         unrelated = method.growth ** (0.78 - 1)
         if not self._is_proof:
-            unrelated = math.sqrt(method.growth) / method.coherent_growth
-        need = _HOPE * unrelated * self.need(method, way._replace(measures=False))
-        if self._result_will_do(need) or self._sample_may_do(way, need):
+            # Less, as the worst line of a leaf is less extreme than that of a block.
+            unrelated = 0.7 * math.sqrt(method.growth) / method.coherent_growth
+        need = 0.9 * unrelated * self.need(method, way._replace(measuring=0.0))
+        if self._result_will_do(way, need) or self._sample_may_do(way, need):
             return True
         return bool(self.plain.clear(need)) or self._cover(need) is not None
 
@@ -193,14 +213,17 @@ class Trial:
         if bool(self._stretched.clear(need)):
             return [], []
         # A clipped floor reaches half the ideal on Gaussian data, and helps little on flatter.
-        if _is_below(need, 0.55 * self._ideal) and _is_below(need, self.peek.absolute):
+        is_hopeful = _is_below(need, 0.55 * self._ideal) and _is_below(need, self.peek.absolute)
+        if "clipped" in vars(self) or (
+            is_hopeful and self.budget.spend(1.5 * self.budget.one_pass)
+        ):
             return self.clipped.cover(need) or self._stretched.cover(need)
         return self._stretched.cover(need)
 
-    def _result_will_do(self, need: Array) -> bool:
+    def _result_will_do(self, way: Way, need: Array) -> bool:
         """A guess: the product is wasted if many entries are far below those in the peek."""
-        may_do = self.setting.sees_result and _is_below(need, self._ideal)
-        return may_do and _is_below(1.5 * need, self.peek.signed)
+        may_do = self.setting.sees_result and self.budget.has(way.slowing + self.budget.judging)
+        return may_do and _is_below(need, self._ideal) and _is_below(need, self.peek.signed)
 
     def _sample_size(self, need: Array) -> float:
         """The least of many sums of few terms is well under their mean."""
@@ -209,8 +232,15 @@ class Trial:
     def _sample_may_do(self, way: Way, need: Array) -> bool:
         if not self.setting.matmul or not _is_below(need, self._ideal):
             return False
-        share = self._sample_size(need) / self.plan.problem.k
-        return _is_below(need, self.peek.absolute) and affords(self.plan, way.cost + share)
+        cost = way.slowing + self._sample_cost(need)
+        return _is_below(need, self.peek.absolute) and self.budget.has(cost)
+
+    def _sample_cost(self, need: Array) -> float:
+        return (
+            self._sample_size(need) / self.plan.problem.k
+            + self.budget.one_pass
+            + self.budget.judging
+        )
 
     def _sampled(self, hopeful: list[tuple[Way, Array]]) -> Clearance | None:
         """Tries the product over some inner indices as a floor, in the way that costs least."""
@@ -220,10 +250,12 @@ class Trial:
 
         def price(option: tuple[Way, Array]) -> tuple[float, float]:
             size = self._sample_size(option[1])
-            return max(size, most), option[0].cost + size / k
+            return max(size, most), option[0].slowing + size / k
 
         way, need = min(hopeful, key=price)
         count = most if self.plan.is_forced else int(min(self._sample_size(need), most))
+        if not self.budget.spend(self._sample_cost(need)):
+            return None
         inner = floors.weighty_indices(self.a, self.b, count)
         x, y = self.a.magnitudes(None, inner), self.b.magnitudes(None, inner).mT
         least = need[..., None, None] * (1 + (count + 8) * float(self.a.info.eps))

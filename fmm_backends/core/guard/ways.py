@@ -1,5 +1,6 @@
 """The ways to run a method and to judge its noise. Costs are shares of a classical product."""
 
+import math
 from typing import NamedTuple
 
 from fmm_backends.core.method import Method
@@ -8,26 +9,53 @@ from fmm_backends.core.schedule import size
 from fmm_backends.core.summation import CHAIN, LIBRARY
 
 _CHAIN_COSTS = {CHAIN: 0.0, 64: 0.025, 32: 0.075}
-_PASS_COST = 20  # reading an entry takes as long as this many multiplications and additions
-_MOST_COST = 0.05  # a level gains little more
+# In multiplications: reading an entry, a pass's Python on each thread, and judging an entry of C.
+_READ, _CALL, _JUDGE = 22, 1e7, 60
+_FOR_A_LEVEL, _AT_MOST = 0.025, 0.05  # a level gains about 6%
 _MOST_MEASURED = 2500  # leaves
 
 
 class Way(NamedTuple):
-    """A chain length, and whether the guard `measures` the leaves' own norms."""
+    """A chain length and its cost, and the cost of the leaves' own norms if they are measured."""
 
-    cost: float
+    slowing: float
     chain: int
-    measures: bool = False
+    measuring: float = 0.0
+
+    @property
+    def cost(self) -> float:
+        return self.slowing + self.measuring
 
 
-def affords(plan: Plan, cost: float) -> bool:
-    """Whether that is better than giving up a level."""
-    return plan.is_forced or cost <= _MOST_COST
+class Budget:
+    """What the guard may spend after its first pass, on all its tries together.
+
+    It is what a product loses if it is refused in the end. A forced plan has no limit.
+    """
+
+    def __init__(self, plan: Plan) -> None:
+        self._left = (
+            math.inf if plan.is_forced else min(_AT_MOST, _FOR_A_LEVEL * max(1, plan.levels))
+        )
+        self.one_pass, self.judging = _pass_cost(plan), _JUDGE / plan.problem.k
+
+    def has(self, cost: float) -> bool:
+        return cost <= self._left
+
+    def spend(self, cost: float) -> bool:
+        """Takes `cost` if that much is left."""
+        if has := self.has(cost):
+            self._left -= cost
+        return has
+
+
+def _pass_cost(plan: Plan) -> float:
+    (m, k, n), calls = plan.problem.shape, (plan.problem.threads or 1) / plan.problem.batch
+    return _READ * (1 / m + 1 / n) + _CALL * calls / (m * k * n)
 
 
 def ways(plan: Plan, method: Method, may_measure: bool) -> list[Way]:
-    """Those that the plan affords, from the cheapest."""
+    """From the cheapest. A library's product keeps to short chains only slowly."""
     found = [Way(0.0, LIBRARY)] * (plan.chain != CHAIN)
     if plan.chain == CHAIN or plan.is_forced:
         found += [Way(cost, chain) for chain, cost in _CHAIN_COSTS.items()]
@@ -36,7 +64,6 @@ def ways(plan: Plan, method: Method, may_measure: bool) -> list[Way]:
     held = plan.problem.batch * leaves * (m / gm + n / gn) * (k / gk) * 2  # bytes, at most
     fits = plan.policy.max_workspace is None or held <= plan.policy.max_workspace
     if may_measure and fits and 1 < leaves <= _MOST_MEASURED:
-        passes = 1 + (a_terms / gm + b_terms / gn + 4 * leaves * (1 / gm + 1 / gn)) / gk / 16
-        cost = passes * _PASS_COST * (1 / m + 1 / n)
-        found += [Way(way.cost + cost, way.chain, True) for way in found]
-    return sorted((way for way in found if affords(plan, way.cost)), key=lambda way: way.cost)
+        passes = 1 + (a_terms / gm + b_terms / gn + 5 * leaves * (1 / gm + 1 / gn)) / gk / 12
+        found += [way._replace(measuring=passes * _pass_cost(plan)) for way in found]
+    return sorted(found, key=lambda way: way.cost)

@@ -126,3 +126,12 @@ def test_a_small_one_is_left_alone_and_counted():
         results = [np.einsum("ij,jk", A, B) for _ in range(3)]
     assert [(x.engine, x.calls) for x in report.products] == [("framework", 3)]
     assert_same(results[0], A @ B)
+
+
+@pytest.mark.parametrize("subscripts", ["pqrs,qj->pjrs", "qj,pqrs->pjrs"])
+def test_a_middle_axis_is_contracted_without_a_copy(subscripts):
+    operands = [whole(3, 8, 20, 20), whole(8, 9)][:: 1 if subscripts[0] == "p" else -1]
+    with fmm.enable(FORCED) as report:
+        c = np.einsum(subscripts, *operands)
+    assert [(x.levels, x.batch) for x in report.products] == [(1, 3)]
+    assert_same(c, np.einsum(subscripts, *operands))
