@@ -100,7 +100,7 @@ def test_ordinary_data_keeps_two_levels(engine, kind):
 
 def one_signed():
     """Its lines' magnitudes vary too much for any floor but the result itself."""
-    return uniform(256, 2048) ** 6, uniform(2048, 320, seed=1) ** 6
+    return uniform(256, 8192) ** 6, uniform(8192, 320, seed=1) ** 6
 
 
 @pytest.fixture

@@ -165,6 +165,13 @@ class Timing:
         most -= self._stake(method)
         return self._at_least(method) < most and self.seconds(method) < most
 
+    def still_pays(self, method: Method) -> bool:
+        """Whether it is the best that is left, once the checks have refused deeper methods."""
+        if self.engine == "portable":
+            return self.pays(method)
+        rival = min(self.stock, self.seconds(Method.classical(self._dtype)))
+        return self.seconds(method) - self._checking(method) < rival / _MARGIN
+
     def _stake(self, method: Method) -> float:
         """The checks are lost if they refuse the data, so a method must gain that much again."""
         is_guarded = self._policy.is_entrywise and self._dtype.kind != "integer"

@@ -159,7 +159,7 @@ def _plan_on(timing: cost.Timing, problem: Problem, policy: Policy) -> Plan:
         if policy.engine == "auto" and not timing.pays(best):
             is_cramped = policy.max_workspace is not None and timing.workspace(best) is None
             return _left_alone(problem, policy, NO_ROOM if is_cramped else _AS_FAST)
-        methods = (best, *filter(timing.pays, _ladder(best)[1:]))
+        methods = (best, *filter(timing.still_pays, _ladder(best)[1:]))
         reason = _why_chosen(best)
     if (workspace := timing.workspace(methods[0])) is None:
         return _left_alone(problem, policy, NO_ROOM)

@@ -169,12 +169,14 @@ class Trial:
             return found
         hopeful: list[tuple[Way, Array]] = []
         for way in ways(self.plan, method, bool(self.setting.matmul)):
-            if not budget.has(way.slowing) or (way.measuring and not self._measures(method, way)):
+            if not budget.allows(way.slowing) or (
+                way.measuring and not self._measures(method, way)
+            ):
                 continue
             need = self.need(method, way)
             if bool(self.plain.clear(need)):
                 return Clearance(way.chain, is_proof)
-            if not budget.has(budget.one_pass / 2):  # what the floors below cost with no pass
+            if not budget.allows(budget.one_pass):  # the floors below cost half that with no pass
                 continue
             if (lines := self._cover(need)) is not None:
                 return Clearance(way.chain, is_proof, lines)
@@ -222,7 +224,7 @@ class Trial:
 
     def _result_will_do(self, way: Way, need: Array) -> bool:
         """A guess: the product is wasted if many entries are far below those in the peek."""
-        may_do = self.setting.sees_result and self.budget.has(way.slowing + self.budget.judging)
+        may_do = self.setting.sees_result and self.budget.allows(way.slowing + self.budget.judging)
         return may_do and _is_below(need, self._ideal) and _is_below(need, self.peek.signed)
 
     def _sample_size(self, need: Array) -> float:

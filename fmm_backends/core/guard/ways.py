@@ -37,7 +37,12 @@ class Budget:
         self._left = (
             math.inf if plan.is_forced else min(_AT_MOST, _FOR_A_LEVEL * max(1, plan.levels))
         )
+        self._whole = self._left
         self.one_pass, self.judging = _pass_cost(plan), _JUDGE / plan.problem.k
+
+    def allows(self, slowing: float) -> bool:
+        """Whether a cost that is paid only on success is worth a level."""
+        return slowing <= self._whole
 
     def has(self, cost: float) -> bool:
         return cost <= self._left
