@@ -38,9 +38,9 @@ class Checks:
         return self.over_fast("repeated")
 
     def track_declined(self, _):
-        """Triangular operands, which no scaling saves, over NumPy's own product."""
-        work = timing.product("numpy", np.triu(self.a), np.triu(self.b))
-        policy = fmm.Policy("accurate", levels=2)
+        """Scattered sparse operands, which nothing saves, over NumPy's own product."""
+        work = timing.product("numpy", self.a * (self.a > 2), self.b * (self.b > 2))
+        policy = fmm.Policy("accurate")
         with fmm.enable(policy) as report:
             work()
         assert [x.levels for x in report.products] == [0], report
