@@ -21,8 +21,8 @@ def _count_levels(dask_worker):
     """Has a worker note the depth of each chunk product, which no report can know."""
     dask_worker.levels, run = [], host.run
 
-    def counted(plan, product):
-        verdict = run(plan, product)
+    def counted(*how):
+        verdict = run(*how)
         dask_worker.levels.append(verdict.method.tree.levels if verdict.method else 0)
         return verdict
 

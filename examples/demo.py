@@ -1,56 +1,83 @@
 """Unmodified NumPy, PyTorch, JAX and transformer code, with and without a scope around it."""
 
 import argparse
+import statistics
+import time
 
 import numpy as np
 
 import fmm_backends as fmm
-from fmm_backends.experiments import transformer
+from fmm_backends.experiments import programs
 from fmm_backends.tuning import racing, timing
 
-
-def compare(title, work, as_numpy, reference, policies, rounds):
-    """Prints the time and the error of `work`, as it is and under each policy."""
-    race = racing.race({"stock": work}, {x: timing.under(x, work) for x in policies}, rounds)
-    print(f"\n{title}")
-    for name in ("stock", *policies):
-        with fmm.disable() if name == "stock" else fmm.enable(name) as report:
-            result = as_numpy(work())
-        error = np.abs(result - reference).max() / np.abs(reference).max()
-        speed = "" if name == "stock" else str(race.speed(name))
-        share = "".join(line for line in str(report or "").splitlines() if "flops" in line)
-        print(f"  {name:<9}{race.seconds(name):7.3f} s  {speed:<19}error {error:.1e}   {share}")
+PROGRAMS = ["change_of_basis", "covariance", "prefill"]
+LONG = 4  # seconds; a run that takes longer is not repeated
+ROWS = 128  # of a product that are compared with float64
 
 
-def products(size, policies, rounds):
+def timed(work):
+    time.sleep(racing.SETTLE)
+    began = time.perf_counter()
+    return work(), time.perf_counter() - began
+
+
+def as_float64(x):
+    return np.asarray(x.double() if hasattr(x, "double") else x, np.float64)
+
+
+def compare(title, work, rounds, exact=None):
+    """Prints both times, and each error; or with no `exact` result, the difference."""
+    print(f"\n{title}\n  running ", end="", flush=True)
+    with fmm.enable() as report:
+        work()  # a first call plans, compiles and maps its workspace
+    pairs = []
+    while len(pairs) < rounds and not any(max(pair) > LONG for pair in pairs):
+        print(".", end="", flush=True)
+        (stock, stock_time), (ours, our_time) = timed(work), timed(timing.under("accurate", work))
+        pairs.append((stock_time, our_time))
+    stock_time, our_time = map(statistics.median, zip(*pairs, strict=True))
+    reference = as_float64(stock) if exact is None else exact
+
+    def error(result):
+        gap = np.abs(as_float64(result[: len(reference)]) - reference).max()
+        return f"{gap / np.abs(reference).max():.1e}"
+
+    print(f"\r  stock {stock_time:6.2f} s", "" if exact is None else f"  error {error(stock)}")
+    label = "differs by" if exact is None else "error"
+    print(
+        f"  ours  {our_time:6.2f} s   {label} {error(ours)}   {stock_time / our_time:.2f}× as fast"
+    )
+    largest = max(report.products, key=lambda record: record.flops)
+    print(f"  {largest.engine}, {largest.levels} levels: {largest.reason}")
+
+
+def products(size, rounds):
     a, b = timing.operands(size, size, size, "float32")
-    reference = a.astype(np.float64) @ b.astype(np.float64)
+    exact = a[:ROWS].astype(np.float64) @ b.astype(np.float64)
     for framework in timing.installed():
         title = f"{framework}: a @ b, {size}³ float32"
-        compare(title, timing.product(framework, a, b), np.asarray, reference, policies, rounds)
+        compare(title, timing.product(framework, a, b), rounds, exact)
 
 
-def language_model(sequences, policies, rounds):
-    name = transformer.DISTILGPT2
+def program(name, rounds):
+    make = programs.PROGRAMS[name]
+    print(f"\nSetting up {name}", end="\r", flush=True)
     try:
-        model, forward = transformer.load(name, sequences)
+        work = make()
     except Exception as error:  # no torch or transformers, or one of many ways to be offline
-        print(f"\nSkipping {name}: it could not be loaded ({str(error).splitlines()[0]})")
+        print(f"Skipping {name}: it could not be set up ({str(error).splitlines()[0]})")
         return
-    model.double()
-    reference = forward().numpy()
-    model.float()
-    title = f"{name}: {sequences * transformer.SEQUENCE} tokens of text"
-    compare(title, forward, np.asarray, reference, policies, rounds)
+    compare(make.__doc__, work, rounds)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--size", type=int, default=4096)
-    parser.add_argument("--sequences", type=int, default=16, help="0 skips the transformer")
-    parser.add_argument("--rounds", type=int, default=6)
+    parser.add_argument("--programs", nargs="*", choices=programs.PROGRAMS, default=PROGRAMS)
+    parser.add_argument("--rounds", type=int, default=3)
     args = parser.parse_args()
     print("Errors are the largest against float64, over the largest entry of the result.")
-    products(args.size, ["fast", "accurate"], args.rounds)
-    if args.sequences:
-        language_model(args.sequences, ["fast", "accurate"], args.rounds)
+    print("So few rounds give rough times: docs/performance.md has figures with intervals.")
+    products(args.size, args.rounds)
+    for name in args.programs:
+        program(name, args.rounds)

@@ -30,6 +30,6 @@ def test_the_links_resolve(page):
 
 
 def test_the_demo_runs():
-    done = python("-m", "examples.demo", "--size", "64", "--sequences", "0", "--rounds", "1")
+    done = python("-m", "examples.demo", "--size", "64", "--programs", "--rounds", "1")
     assert done.returncode == 0, done.stderr
     assert all(f"{name}: a @ b" in done.stdout for name in ("numpy", "torch", "jax"))

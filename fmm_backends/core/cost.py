@@ -16,7 +16,7 @@ from fmm_backends.core.method import Method
 from fmm_backends.core.policy import Policy
 from fmm_backends.core.rule import Rule
 from fmm_backends.core.schedule import size
-from fmm_backends.core.summation import CHAIN
+from fmm_backends.core.summation import CHAIN, piece
 from fmm_backends.core.tree import Tree
 
 _MOST_LEVELS = 5
@@ -24,7 +24,7 @@ _MOST_PORTABLE_LEVELS = 4
 _MARGIN = 1.02  # we take a product only if predicted to be this much faster
 _OTHER_RULE_MARGIN = 1.03  # and leave Strassen's rule, the most stable, only for this much
 _BLAS_MARGIN = 1.05  # a framework runs a leaf less well than a whole product, in ways not modelled
-_TILE_STEPS = 8  # starting and storing a tile takes as long as this many of its steps
+_CHAIN_STEPS, _PIECE_STEPS = 2, 8  # ending either takes as long as this many of a tile's steps
 _THIN = 16  # up to this side, libraries have special kernels that are not modelled
 _FRESH = 32 << 20  # the allocator maps a result of this many bytes afresh every time
 
@@ -173,9 +173,9 @@ class Timing:
         return self.seconds(method) - self._checking(method) < rival / _MARGIN
 
     def _stake(self, method: Method) -> float:
-        """The checks are lost if they refuse the data, so a method must gain that much again."""
+        """The checks are lost if they refuse the data, so a method must gain half that again."""
         is_guarded = self._policy.is_entrywise and self._dtype.kind != "integer"
-        return self._checking(method) if is_guarded and not method.is_classical else 0.0
+        return self._checking(method) / 2 if is_guarded and not method.is_classical else 0.0
 
     def _is_plausible(self, method: Method) -> bool:
         """Whether the guard passes dense data of level magnitudes, at little cost.
@@ -236,7 +236,7 @@ class Timing:
             seconds = self._library(2 * m * k * n, rate, traffic * self._width) + call
             return leaves * seconds * _BLAS_MARGIN
         rows, lanes = self._machine.tile[0], self._machine.tile[1] // DTYPES[working].itemsize
-        steps = k + _TILE_STEPS * -(-k // CHAIN)
+        steps = k + _CHAIN_STEPS * -(-k // CHAIN) + _PIECE_STEPS * -(-k // piece(k))
         flops = 2 * -(-m // rows) * rows * steps * -(-n // lanes) * lanes
         return leaves * flops / self._rates[f"kernel.{working}"] / self._threads
 

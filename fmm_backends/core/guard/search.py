@@ -54,6 +54,7 @@ class Trial:
         self.plan, self.setting, self.a, self.b, self.xp = plan, setting, a, b, a.xp
         self.factors, self.scaling, self.whole, self.budget = factors, scaling, False, budget
         self._noises: dict[tuple[Method, bool], Noise] = {}
+        self._glances: dict[Method, Clearance | None] = {}
 
     @classmethod
     def unscaled(cls, plan: Plan, setting: Setting, a: Planes, b: Planes) -> "Trial":
@@ -152,6 +153,11 @@ class Trial:
 
     def at_a_glance(self, method: Method) -> Clearance | None:
         """The terms on which `method` keeps the promise at no further cost, if there are any."""
+        if method not in self._glances:
+            self._glances[method] = self._glance(method)
+        return self._glances[method]
+
+    def _glance(self, method: Method) -> Clearance | None:
         way = Way(0.0, self.plan.chain)
         if bool(self.plain.clear(self._needing(self._noise(method).bound(way.chain)))):
             return Clearance(way.chain, True)
