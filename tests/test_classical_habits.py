@@ -38,7 +38,7 @@ def test_pixels_that_a_fast_rule_would_round_are_multiplied_classically(preset, 
 @ENTRYWISE
 @ENGINES
 def test_sparse_counts_go_fast_because_that_is_exact(preset, engine):
-    a, b = (np.tril(gaussian(300, 300, seed=seed) > 2).astype("f") for seed in (0, 1))
+    a, b = ((gaussian(300, 300, seed=seed) > 2).astype("f") for seed in (0, 1))
     c, record = routed(a, b, preset, levels=3, engine=engine)
     assert np.array_equal(c, a.astype(int) @ b.astype(int))
     assert (record.engine, record.levels, record.proved) == (engine, 3, True)

@@ -63,7 +63,7 @@ def test_a_function_compiled_for_another_machine_still_multiplies(monkeypatch):
     a, b = gaussians((16, 16), (16, 16))
     with fmm.enable(FAST):
         compiled = jax.jit(jnp.matmul).lower(a, b).compile()
-    monkeypatch.setattr("fmm_backends.routing.choose", lambda problem, scope: None)
+    monkeypatch.setattr("fmm_backends.routing.choose", lambda problem, scope, peeks: None)
     assert same_bits(compiled(a, b), np.asarray(a) @ np.asarray(b))
 
 

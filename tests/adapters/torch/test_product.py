@@ -158,9 +158,16 @@ def test_other_devices_run_portably_only_when_forced(monkeypatch):
         assert fast_calls(report) == 0
 
 
-def test_tf32_is_not_multiplied_by_a_fast_rule(monkeypatch):
+@pytest.fixture
+def tf32():
+    before = torch.backends.cuda.matmul.fp32_precision
+    torch.backends.cuda.matmul.fp32_precision = "tf32"
+    yield
+    torch.backends.cuda.matmul.fp32_precision = before
+
+
+def test_tf32_is_not_multiplied_by_a_fast_rule(monkeypatch, tf32):
     monkeypatch.setattr(product, "_device_of", lambda tensor: "cuda")
-    monkeypatch.setattr(torch.backends.cuda.matmul, "fp32_precision", "tf32")
     with fmm.enable(fmm.Policy("fast", levels=1)) as report:
         for dtype in (torch.float32, torch.float64):
             whole(16, 16, dtype=dtype) @ whole(16, 16, dtype=dtype)
