@@ -61,7 +61,9 @@ def run(plan: Plan, product: Product) -> tuple[str, Verdict] | None:
             return None
         parts, reason = [whole._replace(lower=False, dense=True)], MIRRORED
     # A zero block may be skipped only against finite data.
-    if fault := guard.fault(plan, *native.operands(a, b, threads), abs(product.alpha)):
+    with host.before_writing():
+        fault = guard.fault(plan, *native.operands(a, b, threads), abs(product.alpha))
+    if fault:
         return "framework", Verdict(None, fault)
     engine, verdict = _run_parts(plan, product, parts, supports, mirrors)
     return engine, verdict._replace(reason=reason)

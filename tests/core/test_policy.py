@@ -12,7 +12,11 @@ STRASSEN = rules()["strassen"]
 @pytest.mark.parametrize(
     ("arguments", "error", "cause"),
     [
-        ({"accuracy": "quick"}, ValueError, "'accurate', 'balanced', 'fast', 'proved', not 'quick'"),
+        (
+            {"accuracy": "quick"},
+            ValueError,
+            "'accurate', 'balanced', 'fast', 'proved', not 'quick'",
+        ),
         ({"levels": -1}, ValueError, "levels must be at least 0"),
         ({"levels": 1.5}, TypeError, "levels must be a whole number"),
         ({"levels": 8}, ValueError, "million leaves"),

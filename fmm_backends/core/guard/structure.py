@@ -13,6 +13,7 @@ from fmm_backends.core.brent import Shape
 
 GRAIN = 32  # inner indices: zeros are found, and skipped, in runs of this many
 
+_TOGETHER = 16  # lines
 _WORTH_A_CUT = 0.76  # halving a triangle leaves three quarters of its box
 
 
@@ -28,7 +29,14 @@ class Support(NamedTuple):
 
     @classmethod
     def of(cls, used: NDArray[np.bool_], k: int) -> "Support":
-        """From marks, as (run of GRAIN, line). A zero line ends before it begins."""
+        """From marks, as (run of GRAIN, line). A zero line ends before it begins.
+
+        The kernel takes neighbouring lines together, so they share a support: scattered zeros
+        save it nothing.
+        """
+        lines = used.shape[1]
+        used = np.logical_or.reduceat(used, np.arange(0, lines, _TOGETHER), axis=1)
+        used = np.repeat(used, _TOGETHER, axis=1)[:, :lines]
         runs = np.arange(len(used), dtype=np.int32)[:, None]
         first, last = np.where(used, runs, len(used)).min(0), np.where(used, runs + 1, 0).max(0)
         return cls(*(np.minimum(x.astype(np.int64) * GRAIN, k) for x in (first, last)))
