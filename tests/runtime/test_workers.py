@@ -120,21 +120,23 @@ def test_joblib(run, backend):
 
 def test_scikit_learn_in_threads_and_in_processes(run):
     run("""
+        import sys
         import numpy as np
         from sklearn.linear_model import Ridge
         from sklearn.metrics import pairwise_kernels
         from sklearn.model_selection import cross_val_score
 
         x, y = np.random.default_rng(0).standard_normal((2, 60, 12))
-        for job in (
-            lambda: pairwise_kernels(x, y, n_jobs=2),
-            lambda: cross_val_score(Ridge(), x, y, n_jobs=2),
+        threads_inherit = getattr(sys.flags, "thread_inherit_context", False)
+        for job, is_seen_anyway in (
+            (lambda: pairwise_kernels(x, y, n_jobs=2), threads_inherit),
+            (lambda: cross_val_score(Ridge(), x, y, n_jobs=2), False),
         ):
             with fmm.enable(FAST) as alone:
                 expected = job()
             with fmm.enable(FAST, workers=True) as report:
                 assert np.allclose(job(), expected)
-            assert "workers=True" in str(alone)
+            assert alone.products if is_seen_anyway else "workers=True" in str(alone)
             assert any(record.levels for record in report.products), report
     """)
 

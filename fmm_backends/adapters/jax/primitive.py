@@ -141,9 +141,10 @@ def _lower(
 def _check_as_dot(module: str) -> None:
     checkify = sys.modules[module]
 
-    def check(error: Any, enabled: Any, a: Any, b: Any, **params: Any) -> Any:
+    def check(*args: Any, **params: Any) -> Any:
+        *state, a, b = args  # whose length depends on the version
         c = matmul_p.bind(a, b, **params)
-        return checkify.check_nans(dot_general_p, error, enabled, c), c
+        return checkify.check_nans(dot_general_p, *state, c), c
 
     with suppress(AttributeError):
         checkify.error_checks[matmul_p] = check
