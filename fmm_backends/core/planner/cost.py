@@ -302,7 +302,8 @@ def _stacks(integral: bool, others: bool) -> list[tuple[tuple[Rule, ...], Tree, 
     The trees are uniform: they cost what the balanced ones do, and are quick to make.
     """
     strassen = rules()["strassen"]
-    fast = (rule for rule in rules().values() if others and rule.rank < math.prod(rule.shape))
+    known = rules().values() if others else ()  # orienting them all takes a tenth of a second
+    fast = (rule for rule in known if rule.rank < math.prod(rule.shape))
     sparsest: dict[tuple[int, ...], Rule] = {}
     for rule in sorted(fast, key=lambda rule: (rule.rank, rule.nnz, rule.E)):
         if rule.shape != strassen.shape and (rule.is_integral or not integral):
