@@ -91,7 +91,11 @@ class Switch(Generic[Yielded]):
                 scope.declined = scope.workers.declined
                 entry.undo.add(scope.workers.close)
                 pools.cover(entry.undo)
+            if report:
+                entry.undo.add(report._end)
             hooks.enter(scope, entry.undo)
+            if report:
+                report._begin()
         except BaseException:
             self._close(entry)
             raise
@@ -165,10 +169,10 @@ def enable(policy: Function, *, workers: bool = False) -> Function: ...
 def enable(
     policy: Policy | str | Function = "accurate", *, workers: bool = False
 ) -> Switch[Report] | Function:
-    """Speeds up the matrix products of unmodified NumPy, PyTorch, JAX and Dask code.
+    """Speeds up the products and solves of unmodified NumPy, SciPy, PyTorch, JAX and Dask code.
 
-    Inside the block, large products run on this package's engine, and all others are left to their
-    framework. Scopes nest: the innermost policy holds, and enclosing reports see the products too.
+    Inside the block, large ones run on this package's engine, and all others are left to their
+    framework. Scopes nest: the innermost policy holds, and enclosing reports see the calls too.
 
     Parameters
     ----------
@@ -239,7 +243,7 @@ def disable(function: Function | None = None, /) -> Switch[None] | Function:
 
 
 @_untraced
-def _set_default(scope: Scope) -> None:
+def set_default(scope: Scope) -> None:
     hooks.set_default(scope)
 
 
@@ -265,7 +269,7 @@ def set_policy(policy: Policy | str | None) -> None:
     >>> fmm.set_policy(None)
     """
     chosen = None if policy is None else as_policy(policy)
-    _set_default(Scope(chosen, default[0].reports, default[0].workers))
+    set_default(Scope(chosen, default[0].reports, default[0].workers))
 
 
 def _covered(

@@ -16,7 +16,7 @@ from tests.support import gaussian, routed
 
 SIGNATURES = {
     "Policy": "accuracy='accurate', *, levels=None, tree=None, scaling='auto', max_growth=None, "
-    "engine='auto', strict=False, verify=False, max_workspace=None, kernel='auto'",
+    "engine='auto', strict=False, verify=False, max_workspace=None, kernel='auto', linalg=True",
     "Scaling": "first='outside', *, steps=None, tau=None, exact=False",
     "Tree": "rule, children=None",
     "disable": "function=None, /",
@@ -45,8 +45,8 @@ def test_the_attributes_are_pinned():
     _, record = routed(gaussian(4, 5), gaussian(5, 6), levels=1)
     for thing, names in (
         (record, "shape dtype engine levels scaling reason calls batch flops difference seconds"),
-        (record, "stock_seconds proved saved_seconds advice kernel"),
-        (fmm.Report(), "products to_dict"),
+        (record, "stock_seconds proved saved_seconds advice kernel operation"),
+        (fmm.Report(), "products linalg to_dict"),
         (
             fmm.plan(4, 5, 6, "float32"),
             "levels kernel tree engine error_factor reason speedup workspace",

@@ -4,6 +4,7 @@ import argparse
 import importlib
 import importlib.util
 import platform
+import sys
 
 import threadpoolctl
 
@@ -30,6 +31,7 @@ def main(args: argparse.Namespace) -> int:
         "BLAS": blas,
         "idle BLAS threads": spinning,
         **{name: _framework(name) for name in hooks.FRAMEWORKS},
+        "scipy": _framework("scipy", "scipy.linalg"),
     }
     width = max(map(len, facts))
     for name, fact in facts.items():
@@ -59,12 +61,12 @@ def _spinning() -> str:
     return "are sent to sleep during our products" if is_held else "are not known to spin"
 
 
-def _framework(name: str) -> str:
+def _framework(name: str, hooked: str = "") -> str:
     if importlib.util.find_spec(name) is None:
         return "absent"
     try:
-        version = importlib.import_module(name).__version__
+        importlib.import_module(hooked := hooked or name)
     except Exception as error:
         return f"cannot be imported: {error}"
     hooks.hook_frameworks()
-    return f"{version}, hook {hooks.state(name)}"
+    return f"{sys.modules[name].__version__}, hook {hooks.state(hooked)}"

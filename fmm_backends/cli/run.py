@@ -14,16 +14,20 @@ from pathlib import Path
 
 from fmm_backends.cli import children, supervisor
 from fmm_backends.cli.common import fail
-from fmm_backends.core.policy import PRESETS, as_policy
+from fmm_backends.core.policy import PRESETS, Policy
 from fmm_backends.runtime.report import Report
 from fmm_backends.runtime.workers import Workers
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.usage = (
-        "%(prog)s [--policy P] [--report] [--json FILE] (script.py | -m module) [args ...]"
+        "%(prog)s [--policy P] [--verify] [--report] [--json FILE] "
+        "(script.py | -m module) [args ...]"
     )
     parser.add_argument("--policy", choices=PRESETS, default="accurate", help="default: accurate")
+    parser.add_argument(
+        "--verify", action="store_true", help="also run the framework's own calls, and report both"
+    )
     parser.add_argument("--report", action="store_true", help="print the report to stderr at exit")
     parser.add_argument("--json", type=Path, metavar="FILE", help="write the report there at exit")
     parser.add_argument("-m", dest="module", action="store_true", help="run a module, not a file")
@@ -41,21 +45,24 @@ def main(args: argparse.Namespace) -> int:
     if args.json and not _can_hold_report(args.json, words[0]):
         args.error(f"cannot write the report to {args.json}")
 
-    report = Report()
-    reports = (report,) if args.report or args.json else ()
+    report, prints = Report(), args.report or (args.verify and not args.json)
+    reports = (report,) if prints or args.json else ()
     command = [*children.python(), "-m" if args.module else "--", *words]
     with supervisor.supervising() as run:
-        with closing(Workers(as_policy(args.policy), reports, lasts=True)) as workers:
+        with closing(
+            Workers(Policy(args.policy, verify=args.verify), reports, lasts=True)
+        ) as workers:
             if not (folder := _folder(workers)) and reports:
                 return fail("the report needs a temporary folder; set TMPDIR to a writable one")
             if args.json and args.json.is_file():
                 os.truncate(args.json, 0)  # should we be killed, no earlier report passes for ours
             status = run(command, children.environment(workers))
+            report._end()
             is_lost = bool(reports and folder and not folder.exists())
         if is_lost:
             failure = fail(f"there is no report, since its records in {folder} were deleted")
         else:
-            failure = _write(report, args.report, args.json)
+            failure = _write(report, prints, args.json)
     return supervisor.end_like(status) or failure
 
 

@@ -106,6 +106,9 @@ class Policy:
     kernel : {"auto", "plain", "paired"}, default "auto"
         Which of our kernels multiplies floats. "paired" runs at any size, if the data checks allow.
         With `levels` or `tree`, "auto" means "plain".
+    linalg : bool, default True
+        Also take Cholesky and LU factorisations, solves and inverses. With `engine="native"` they
+        are taken at any size.
 
     Raises
     ------
@@ -130,12 +133,13 @@ class Policy:
     verify: bool = False
     max_workspace: int | None = None
     kernel: str = "auto"
+    linalg: bool = True
 
     def __post_init__(self) -> None:
         require_choice("accuracy", self.accuracy, PRESETS)
         require_choice("engine", self.engine, ENGINES)
         require_choice("kernel", self.kernel, ("auto", *KERNELS))
-        for name in ("strict", "verify"):
+        for name in ("strict", "verify", "linalg"):
             object.__setattr__(self, name, flag(name, getattr(self, name)))
         if not isinstance(self.scaling, Scaling):
             names = ("auto", "none", *NAMED_SCALINGS)
@@ -172,6 +176,15 @@ class Policy:
         if self.engine != "auto":
             return Engine(self.engine)
         return Engine.NATIVE if KERNELS.get(self.kernel, PLAIN).is_fast else None
+
+    @property
+    def has_forced_tree(self) -> bool:
+        return self.levels is not None or self.tree is not None
+
+    @property
+    def is_forced_fast(self) -> bool:
+        """Whether it asks for a tree or a fast kernel, whatever the size."""
+        return self.has_forced_tree or KERNELS.get(self.kernel, PLAIN).is_fast
 
     @property
     def is_entrywise(self) -> bool:

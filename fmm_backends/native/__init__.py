@@ -1,7 +1,13 @@
 """The staged C++ engine. It runs a method on NumPy arrays, and chooses nothing."""
 
 from fmm_backends.native import spinning
-from fmm_backends.native.library import describe, extension, instruction_set, reserve_threads
+from fmm_backends.native.library import (
+    describe,
+    extension,
+    factoring,
+    instruction_set,
+    reserve_threads,
+)
 from fmm_backends.native.openmp import borrowing_openmp
 from fmm_backends.native.pages import prefer_huge_pages
 from fmm_backends.native.product import (
@@ -25,6 +31,7 @@ __all__ = [
     "describe",
     "exact_working_dtype",
     "extension",
+    "factoring",
     "instruction_set",
     "is_unstructured",
     "is_writable",

@@ -38,12 +38,16 @@ class Buffers {
   }
 
   Matrix matrix(const char* name, nanobind::handle object, Type type, bool writable = false) {
-    const Py_buffer& view = borrow(name, object, 2, info(type).size, info(type).parts, writable);
-    const Matrix x{static_cast<char*>(view.buf),
-                   type,
-                   {view.shape[0], view.strides[0]},
-                   {view.shape[1], view.strides[1]}};
+    const Matrix x = any_matrix(name, object, type, writable);
     require(!writable || is_writable(x), name, "have contiguous rows and not overlap itself");
+    return x;
+  }
+
+  // A writable matrix in either order.
+  Matrix block(const char* name, nanobind::handle object, Type type) {
+    const Matrix x = any_matrix(name, object, type, true);
+    require(is_writable(x) || is_writable(x.transposed()), name,
+            "be contiguous one way and not overlap itself");
     return x;
   }
 
@@ -65,6 +69,12 @@ class Buffers {
   }
 
  private:
+  Matrix any_matrix(const char* name, nanobind::handle object, Type type, bool writable) {
+    const Py_buffer& view = borrow(name, object, 2, info(type).size, info(type).parts, writable);
+    char* const data = static_cast<char*>(view.buf);
+    return {data, type, {view.shape[0], view.strides[0]}, {view.shape[1], view.strides[1]}};
+  }
+
   const Py_buffer& borrow(const char* name, nanobind::handle object, int dimensions, Index size,
                           Index parts, bool writable) {
     Py_buffer& view = views_.emplace_back();

@@ -44,6 +44,12 @@ def engine(threads: int) -> Any:
     return extension.Engine(instruction_set(), threads, on_main_thread)
 
 
+def factoring(dtype: str, threads: int) -> Any:
+    """The copies, row swaps and small blocks of a factorisation; see `loops/blocks.hpp`."""
+    assert extension
+    return extension.Factoring(engine(threads), dtype)
+
+
 def reserve_threads(wanted: int) -> int:
     """Starts the threads of a team, and returns its size: less if the system refuses some."""
     assert extension

@@ -7,6 +7,7 @@
 #include <nanobind/stl/tuple.h>
 #include <nanobind/stl/vector.h>
 
+#include "factoring.hpp"
 #include "loops/corners.hpp"
 #include "multiplication.hpp"
 #include "runtime/openmp.hpp"
@@ -96,6 +97,14 @@ NB_MODULE(_fmm_engine, m) {
       .def("norms", &Engine::norms)
       .def("agree", &Engine::agree)
       .def("mirror", &Engine::mirror);
+
+  nb::class_<Factoring>(m, "Factoring")
+      .def(nb::init<const Engine&, const std::string&>())
+      .def("copy", &Factoring::copy)
+      .def("swap_rows", &Factoring::swap_rows)
+      .def("solve", &Factoring::solve)
+      .def("cholesky", &Factoring::cholesky)
+      .def("lu", &Factoring::lu);
 
   nb::class_<Multiplication>(m, "Multiplication")
       .def(nb::init<const Engine&, const Schedule&, std::array<Index, 6>, bool, bool,

@@ -75,6 +75,14 @@ class Decision(NamedTuple):
         )
 
     @property
+    def verdict(self) -> Verdict:
+        """That of the deepest part, which is proved only if all are."""
+        if not self.parts:
+            return Verdict(None, self.refusal)
+        proved = all(part.verdict.is_proved for part in self.parts)
+        return self.deepest.verdict._replace(refusal=self.refusal, proved=proved)
+
+    @property
     def engine(self) -> Engine:
         """That of the deepest part, whose verdict may have asked for our kernel's chains."""
         if not self.parts:
@@ -136,13 +144,13 @@ def refusal(plan: Plan, alpha: complex) -> Reason | None:
     """Why the plan cannot run, whatever the operands hold."""
     if DTYPES[plan.problem.dtype].kind == "integer":
         return None
-    if not _rounds_as_usual():
+    if not rounds_as_usual():
         return Reason.ROUNDING
     is_odd = alpha == 0 or not cmath.isfinite(alpha)
     return Reason.ODD_ALPHA if is_odd and plan.methods[0].needs_guard else None
 
 
-def _rounds_as_usual(one: float = 1.0, tiny: float = 2.0**-60, lost: float = 2.0**-1030) -> bool:
+def rounds_as_usual(one: float = 1.0, tiny: float = 2.0**-60, lost: float = 2.0**-1030) -> bool:
     """Whether this thread rounds to nearest, and flushes subnormal results only with operands.
 
     Directed rounding asks for enclosures, which differences spoil. Flushing results alone would

@@ -21,7 +21,7 @@ from fmm_backends.runtime.scope import Scope, default, local
 from fmm_backends.runtime.undo import Undo
 
 FRAMEWORKS = ("numpy", "torch", "jax")
-_HOOKED = (*FRAMEWORKS, "dask.array")
+_HOOKED = (*FRAMEWORKS, "dask.array", "scipy.linalg")
 
 NO_ENGINE = (
     "fmm_backends is installed without its compiled engine, so no product on a CPU will be faster. "
@@ -106,6 +106,11 @@ def state(framework: str) -> str:
     if framework in _failures:
         return f"not installed: {_failures[framework]}"
     return "no policy enabled" if sys.modules.get(framework) else "not imported"
+
+
+def all_but(names: list[str]) -> str | None:
+    """An adapter's remark, if it leaves these calls to a version that has failed their test."""
+    return f"but not for {', '.join(dict.fromkeys(names))}" if names else None
 
 
 def hook_frameworks(frameworks: tuple[str, ...] = _HOOKED) -> None:

@@ -1,17 +1,32 @@
 """What is known of the products that took one route."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 MAX_RECORDS = 1024
 OTHER_SHAPES = (0, 0, 0)
+PRODUCT = "matmul"
+
+# The flops of a factorisation or a solve, in thirds of n³, and in n² for each right-hand side.
+_FLOPS = {
+    "cholesky": (1, 0),
+    "lu": (2, 0),
+    "det": (2, 0),
+    "slogdet": (2, 0),
+    "inv": (6, 0),
+    "solve": (2, 2),
+    "solve_triangular": (0, 1),
+    "cholesky_solve": (0, 2),
+    "lu_solve": (0, 2),
+}
 
 
 class Route(NamedTuple):
-    """One distinct case: a product's shape and what became of it."""
+    """One distinct case: a call's shape and what became of it."""
 
-    shape: tuple[int, int, int]
+    shape: tuple[int, ...]
     dtype: str
     engine: str
     levels: int
@@ -21,11 +36,15 @@ class Route(NamedTuple):
     proved: bool = True
     advice: str = ""
     kernel: str | None = None
+    operation: str = PRODUCT
+    rule: str = ""
 
     @property
     def flops(self) -> int:
-        m, k, n = self.shape
-        return 2 * self.batch * m * k * n
+        if self.operation == PRODUCT:
+            return 2 * self.batch * math.prod(self.shape)
+        (thirds, each), (n, m) = _FLOPS[self.operation], sorted(self.shape[:2])
+        return self.batch * n * n * (thirds * (3 * m - n) + 6 * each * sum(self.shape[2:])) // 6
 
     def pooled(self) -> "Route":
         return self._replace(shape=OTHER_SHAPES, batch=1)
@@ -33,13 +52,17 @@ class Route(NamedTuple):
 
 @dataclass(frozen=True)
 class Record:
-    """The products of one shape and dtype that took one route.
+    """The calls of one operation, shape and dtype that took one route.
 
     Attributes
     ----------
+    operation : str
+        "matmul" for a product. Otherwise "cholesky", "lu", "det", "slogdet", "inv", "solve",
+        "solve_triangular", "cholesky_solve" or "lu_solve".
     shape : tuple of int
-        (m, k, n). Past 1024 records, further shapes are pooled under (0, 0, 0), and their `flops`
-        are then good to 5%.
+        (m, k, n) for a product. Otherwise the matrix's shape, and for a solve then the number of
+        right-hand sides. Past 1024 records, further shapes are pooled under (0, 0, 0), and their
+        `flops` are then good to 5%.
     dtype : str
     engine : str
         "native" for our kernel, "blas" for the framework's kernel under our direction, "portable",
@@ -48,6 +71,8 @@ class Record:
         Which of our kernels multiplied the leaves, if one did: "plain" or "paired".
     levels : int
         The depth of the fast rule; 0 for a classical product.
+    rule : str
+        "Strassen", or the names of the other rules that ran; "" with no levels.
     scaling, reason : str
         What scaling ran, and why the product took this route.
     batch : int
@@ -57,7 +82,8 @@ class Record:
     seconds : float or None
         The time of all calls. None for products that run inside XLA or in a Dask graph.
     saved_seconds : float
-        The framework's time less ours: measured under `verify`, and otherwise predicted.
+        The framework's time less ours: measured under `verify`, and otherwise predicted for a
+        product and zero for the rest.
     difference, stock_seconds : float or None
         Under `verify`: the largest max|ours − stock| / max|stock|, and the framework's time.
     proved : bool
@@ -75,7 +101,7 @@ class Record:
     (True, (8, 4, 6), 1)
     """
 
-    shape: tuple[int, int, int]
+    shape: tuple[int, ...]
     dtype: str
     engine: str
     levels: int
@@ -91,6 +117,13 @@ class Record:
     saved_seconds: float = 0.0
     advice: str = ""
     kernel: str | None = None
+    operation: str = PRODUCT
+    rule: str = ""
+
+    @property
+    def is_fast(self) -> bool:
+        """Whether a fast rule or the paired kernel ran."""
+        return bool(self.levels) or self.kernel == "paired"
 
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update({"kernel": "plain" if state["engine"] == "native" else None} | state)

@@ -11,6 +11,9 @@ from fmm_backends.core.planner.machine import Machine
 from fmm_backends.core.planner.method import Method
 from fmm_backends.core.policy import Policy
 from fmm_backends.core.routes import Engine, Reason
+from fmm_backends.core.rules.catalogue import rules
+from fmm_backends.core.text import escaped
+from fmm_backends.core.tree import Tree
 from fmm_backends.runtime import profile
 from fmm_backends.runtime.decision import Decision, Part
 from fmm_backends.runtime.record import Route
@@ -42,15 +45,31 @@ def route(
     advice = _ADVICE.get(verdict.refusal, "").format(_ACCURATE * wants_proof + _BALANCED)
     kernel = verdict.method.kernel.name if verdict.method and engine.is_staged else None
     how = str(engine), verdict.levels, verdict.scaling, str(text)
-    return Route(problem.shape, problem.dtype, *how, problem.batch, proved, advice, kernel)
+    return Route(
+        problem.shape,
+        problem.dtype,
+        *how,
+        problem.batch,
+        proved,
+        advice,
+        kernel,
+        rule=rule_name(verdict),
+    )
+
+
+def rule_name(verdict: Verdict) -> str:
+    return _rule_name(verdict.method.tree) if verdict.method else ""
+
+
+@lru_cache(maxsize=256)
+def _rule_name(tree: Tree) -> str:
+    names = dict.fromkeys(x.rule.name for x in reversed(tree.nodes()) if x.rule is not None)
+    strassen = rules()["strassen"].name
+    return " and ".join("Strassen" if x == strassen else escaped(x) for x in [*names][:3])
 
 
 def route_taken(decision: Decision) -> Route:
-    """That of the deepest part."""
-    (_, plan, refusal, parts, structure, *_), verdict = decision, Verdict(None, decision.refusal)
-    if parts:
-        proved = all(part.verdict.is_proved for part in parts)
-        verdict = decision.deepest.verdict._replace(refusal=refusal, proved=proved)
+    (_, plan, refusal, parts, structure, *_), verdict = decision, decision.verdict
     texts = [*structure.reasons] if structure and not refusal else [verdict.text(plan)]
     texts += [Reason.CRAMPED] * any(map(_is_cramped, parts))
     return route(plan.problem, plan.policy, decision.engine, verdict, "; ".join(texts))

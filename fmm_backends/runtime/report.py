@@ -1,12 +1,15 @@
 """Which products ran how, what that gained, and why the others were left alone."""
 
+import math
 import threading
+import time
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from fmm_backends.runtime import forks, journal, table
-from fmm_backends.runtime.record import MAX_RECORDS, Record, Route, merged
+from fmm_backends.runtime.record import MAX_RECORDS, PRODUCT, Record, Route, merged
+from fmm_backends.runtime.summary import summary
 from fmm_backends.runtime.tally import Measurement, Tally, as_record, count, new_tally
 
 __all__ = ["Record", "Report"]
@@ -15,7 +18,7 @@ _lock = forks.lock()
 
 
 class Report:
-    """The products of one scope, nested scopes included, as `enable` yields it.
+    """The products and solves of one scope, nested scopes included, as `enable` yields it.
 
     Print it for a table and a summary; a notebook renders it. A copy or a pickle holds the records
     made so far.
@@ -31,6 +34,8 @@ class Report:
 
     def __init__(self) -> None:
         self._covers_workers = False
+        self._began = time.perf_counter()
+        self._seconds: float | None = math.inf  # until the scope ends
         self._start(None)
 
     def _start(self, writer: journal.Journal | None) -> None:
@@ -45,7 +50,12 @@ class Report:
     @property
     def products(self) -> list[Record]:
         """One `Record` per distinct case, in the order first seen; worker processes' come last."""
-        return self._contents()[0]
+        return [record for record in self._contents()[0] if record.operation == PRODUCT]
+
+    @property
+    def linalg(self) -> list[Record]:
+        """The same for factorisations and solves, whose own products are in neither list."""
+        return [record for record in self._contents()[0] if record.operation != PRODUCT]
 
     def to_dict(self) -> dict[str, Any]:
         """The report as plain data, fit for JSON.
@@ -53,9 +63,10 @@ class Report:
         Returns
         -------
         dict
-            "products" lists the fields of each record, and "notes" the remarks under the table.
-            "summary" has `calls`, `flops`, `share_taken` and `share_fast` (of the flops),
-            `seconds`, `saved_seconds`, and `saving`: "predicted", "partly predicted" or "measured".
+            "products" and "linalg" list the fields of each record, and "notes" the remarks under
+            the table. "summary" is of the products. It has `calls`, `flops`, `share_taken` and
+            `share_fast` (of the flops), `seconds`, `saved_seconds`, and `saving`: "predicted",
+            "partly predicted" or "measured". Its `scope_seconds` is how long the scope was open.
 
         Examples
         --------
@@ -66,8 +77,25 @@ class Report:
         1.0
         """
         records, notes = self._contents()
-        products = [asdict(record) | {"shape": list(record.shape)} for record in records]
-        return {"products": products, "summary": table.summary(records)._asdict(), "notes": notes}
+        rows = [asdict(record) | {"shape": list(record.shape)} for record in records]
+        return {
+            "products": [row for row in rows if row["operation"] == PRODUCT],
+            "linalg": [row for row in rows if row["operation"] != PRODUCT],
+            "summary": summary(records)._asdict() | {"scope_seconds": self._scope_seconds()},
+            "notes": notes,
+        }
+
+    def _scope_seconds(self) -> float | None:
+        """So far, if it is still open. None for a report that was stored without it."""
+        return time.perf_counter() - self._began if self._seconds == math.inf else self._seconds
+
+    def _begin(self) -> None:
+        """Starts the clock afresh, or from where it was stopped."""
+        so_far = self._seconds if self._seconds and self._seconds < math.inf else 0.0
+        self._began, self._seconds = time.perf_counter() - so_far, math.inf
+
+    def _end(self) -> None:
+        self._seconds = self._scope_seconds()
 
     def _contents(self) -> tuple[list[Record], list[str]]:
         with _lock:
@@ -120,16 +148,19 @@ class Report:
                     self._finished.append(entry)
             self._finished = merged(self._finished)
 
-    def __getstate__(self) -> tuple[list[Record], list[str], bool]:
-        return *self._contents(), self._covers_workers
+    def _snapshot(self) -> table.Snapshot:
+        return table.Snapshot(*self._contents(), self._covers_workers, self._scope_seconds())
 
-    def __setstate__(self, state: tuple[list[Record], list[str], bool]) -> None:
+    def __getstate__(self) -> tuple[Any, ...]:
+        return tuple(self._snapshot())
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
         self._start(None)
-        self._finished, notes, self._covers_workers = state
+        self._finished, notes, self._covers_workers, self._seconds = table.Snapshot(*state)
         self._notes = dict.fromkeys(notes)
 
     def __repr__(self) -> str:
-        return table.as_text(*self._contents(), self._covers_workers)
+        return table.as_text(self._snapshot())
 
     def _repr_html_(self) -> str:
-        return table.as_html(*self._contents(), self._covers_workers)
+        return table.as_html(self._snapshot())

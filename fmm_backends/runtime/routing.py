@@ -41,7 +41,7 @@ def multiply(product: Product, scope: Scope) -> bool:
 
 def _multiply(product: Product, scope: Scope) -> bool:
     plan = _plan(product, scope)
-    with _turn(plan, scope):
+    with turn(scope, plan.problem.threads or 1) if plan.engine.is_staged else nullcontext():
         stock = Stock.before(product) if plan.policy.verify else None
         began = time.perf_counter()
         decision = execute(decide(product, plan))
@@ -53,7 +53,7 @@ def _multiply(product: Product, scope: Scope) -> bool:
     elif stock:
         measurement = stock.beside(product.out, seconds)
     else:
-        measurement = Measurement(seconds, recording.predicted_saving(decision))
+        measurement = Measurement(seconds, max(-seconds, recording.predicted_saving(decision)))
     scope.record(recording.route_taken(decision), measurement)
     return bool(decision.parts)
 
@@ -70,12 +70,10 @@ def _plan(product: Product, scope: Scope) -> Plan:
     return replace(fewer, reason=NO_THREADS) if fewer.engine is Engine.FRAMEWORK else fewer
 
 
-def _turn(plan: Plan, scope: Scope) -> AbstractContextManager[None]:
+def turn(scope: Scope, threads: int) -> AbstractContextManager[None]:
     """Waits for the cores, if the scope's worker processes share them."""
     workers = scope.workers or default[0].workers
-    if workers is None or not plan.engine.is_staged:
-        return nullcontext()
-    return workers.turn(plan.problem.threads or 1)
+    return nullcontext() if workers is None else workers.turn(threads)
 
 
 def plan_for(problem: Problem, policy: Policy) -> Plan:

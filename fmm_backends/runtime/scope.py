@@ -14,7 +14,7 @@ from fmm_backends.core.policy import Policy
 from fmm_backends.core.routes import Engine
 from fmm_backends.runtime.record import Route
 from fmm_backends.runtime.report import Report
-from fmm_backends.runtime.tally import SECONDS, Measurement, Tally
+from fmm_backends.runtime.tally import CALLS, SECONDS, Measurement, Tally
 from fmm_backends.runtime.workers import Workers
 
 Result = TypeVar("Result")
@@ -55,6 +55,15 @@ class Scope:
             how = route.dtype, route.engine, route.levels, route.scaling, route.reason
             form = "%d of %dx%dx%d %s: engine %s, levels %d, scaling %s: %s"
             _log.debug(form, route.batch, *route.shape, *how)
+
+    def declines_again(self, memo: Hashable) -> bool:
+        """Counts a call as the last one that was recorded under `memo`, if there is one."""
+        if (tallies := self.declined.get(memo)) is None:
+            return False
+        for tally in tallies:
+            tally[CALLS] += 1
+        _thread.declined = tallies
+        return True
 
     def ignore(self, memo: Hashable) -> None:
         """Remembers a call that is no product."""

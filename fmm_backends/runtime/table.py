@@ -8,7 +8,8 @@ from fmm_backends.core.planner.cost import THIN
 from fmm_backends.core.routes import Engine
 from fmm_backends.core.text import printable
 from fmm_backends.runtime import profile
-from fmm_backends.runtime.record import OTHER_SHAPES, Record, added
+from fmm_backends.runtime.record import OTHER_SHAPES, PRODUCT, Record, added
+from fmm_backends.runtime.summary import summary
 
 _SMALL = 2 * 256**3  # flops in a call
 _MOST_UNFOLDED = 2
@@ -19,50 +20,40 @@ _OTHER_THREADS = (
     "use enable(workers=True), or start the script with `fmm run`."
 )
 _NEVER_SEEN = (
-    "Products inside LAPACK, SciPy's BLAS wrappers, convolutions, fused attention and other "
-    "compiled code are never seen. A lazy array's product is seen where its graph is built."
+    "We cannot see elementwise work, LAPACK's QR, SVD and eigenvalues, SciPy's BLAS wrappers, "
+    "convolutions, fused attention or other compiled code."
 )
+_UNTIMED = "Calls that run inside XLA or in a Dask graph have no time of their own."
+_ENGINES: dict[str, str] = {
+    Engine.NATIVE: "our kernel",
+    Engine.BLAS: "framework's kernel",
+    Engine.PORTABLE: "array API",
+}
 
 
-class Summary(NamedTuple):
-    calls: int
-    flops: int
-    share_taken: float
-    share_fast: float
-    seconds: float
-    saved_seconds: float
-    saving: str
+class Snapshot(NamedTuple):
+    """What a report holds at one moment."""
+
+    records: list[Record]
+    notes: list[str]
+    covers_workers: bool
+    scope_seconds: float | None = None
 
 
-def summary(records: list[Record]) -> Summary:
-    flops = sum(record.flops for record in records)
-    ours = [record for record in records if record.engine != Engine.FRAMEWORK]
-    verified = [record.stock_seconds is not None for record in ours]
-    saving = "measured" if all(verified) else "partly predicted"
-    return Summary(
-        calls=sum(record.calls for record in records),
-        flops=flops,
-        share_taken=sum(record.flops for record in ours) / (flops or 1),
-        share_fast=sum(record.flops for record in ours if record.levels) / (flops or 1),
-        seconds=sum(record.seconds or 0.0 for record in records),
-        saved_seconds=sum(record.saved_seconds for record in records),
-        saving=saving if any(verified) else "predicted",
-    )
-
-
-def as_text(records: list[Record], notes: list[str], covers_workers: bool) -> str:
-    rows = _rows(records)
+def as_text(report: Snapshot) -> str:
+    rows = _rows(report.records)
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-    return printable("\n".join([*lines, *_footer(records, covers_workers), *notes]))
+    return printable("\n".join([*_header(report), *lines, *_footer(report)]))
 
 
-def as_html(records: list[Record], notes: list[str], covers_workers: bool) -> str:
+def as_html(report: Snapshot) -> str:
     def line(tag: str, cells: list[str]) -> str:
         return "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells)
 
-    rows = (f"<tr>{line('td' if i else 'th', row)}</tr>" for i, row in enumerate(_rows(records)))
-    return f"<table>{''.join(rows)}</table>{line('p', [*_footer(records, covers_workers), *notes])}"
+    rows = _rows(report.records)
+    body = "".join(f"<tr>{line('td' if i else 'th', row)}</tr>" for i, row in enumerate(rows))
+    return f"{line('p', _header(report))}<table>{body}</table>{line('p', _footer(report))}"
 
 
 def _rows(records: list[Record]) -> list[list[str]]:
@@ -75,20 +66,21 @@ def _rows(records: list[Record]) -> list[list[str]]:
         lines = [(record, _cells(record)) for record in records if not _is_small(record)]
         lines.append(_folded(small))
     lines.sort(key=lambda line: -(line[0].seconds or line[0].flops / _NOMINAL_RATE))
-    columns = ["shape (m×k×n)", "dtype", "calls", "time", "route", "proved"]
+    columns = ["shape", "dtype", "calls", "time", "route"]
     columns += ["difference", "stock"] * any(x.stock_seconds for x in records) + ["reason"]
     return [columns, *([cells.get(name, "") for name in columns] for _, cells in lines)]
 
 
 def _is_small(record: Record) -> bool:
-    is_small = min(record.shape) <= THIN or record.flops < _SMALL * record.calls
+    is_thin = record.operation == PRODUCT and min(record.shape) <= THIN
+    is_small = is_thin or record.flops < _SMALL * record.calls
     return is_small and record.engine == Engine.FRAMEWORK and not record.advice
 
 
 def _folded(records: list[Record]) -> tuple[Record, dict[str, str]]:
     total, dtypes = functools.reduce(added, records), {record.dtype for record in records}
     return total, _cells(total) | {
-        "shape (m×k×n)": f"{len(records)} small cases",
+        "shape": f"{len(records)} small cases",
         "dtype": total.dtype if len(dtypes) == 1 else "mixed",
         "reason": "; ".join(dict.fromkeys(record.reason for record in records)),
     }
@@ -96,12 +88,11 @@ def _folded(records: list[Record]) -> tuple[Record, dict[str, str]]:
 
 def _cells(record: Record) -> dict[str, str]:
     return {
-        "shape (m×k×n)": _shape(record),
+        "shape": _shape(record),
         "dtype": record.dtype,
         "calls": str(record.calls),
         "time": _duration(record.seconds),
         "route": _route(record),
-        "proved": "yes" if record.proved else "no",
         "difference": "" if record.difference is None else f"{record.difference:.1e}",
         "stock": _duration(record.stock_seconds),
         "reason": record.reason,
@@ -112,16 +103,17 @@ def _shape(record: Record) -> str:
     if record.shape == OTHER_SHAPES and record.flops:
         return "other shapes"
     shape = "×".join(map(str, record.shape))
+    shape = shape if record.operation == PRODUCT else f"{record.operation} {shape}"
     return shape if record.batch == 1 else f"{record.batch} of {shape}"
 
 
 def _route(record: Record) -> str:
     if record.engine == Engine.FRAMEWORK:
-        return record.engine
-    depth = f"{record.levels} level{'' if record.levels == 1 else 's'}"
-    scaling = "" if record.scaling == "none" else f", scaled {record.scaling}"
-    kernel = ", paired" if record.kernel == "paired" else ""
-    return f"{record.engine}{kernel}, {depth}{scaling}"
+        return "left alone"
+    words = ["our paired kernel" if record.kernel == "paired" else _ENGINES[record.engine]]
+    words += [f"{record.rule or 'fast rule'} ×{record.levels}"] * bool(record.levels)
+    words += [f"scaled {record.scaling}"] * (record.scaling != "none")
+    return ", ".join(words + ["proved"] * (record.proved and record.is_fast))
 
 
 def _duration(seconds: float | None) -> str:
@@ -132,16 +124,64 @@ def _duration(seconds: float | None) -> str:
     return f"{seconds:.2f} s"
 
 
-def _footer(records: list[Record], covers_workers: bool) -> list[str]:
+def _share(report: Snapshot) -> float | None:
+    """Of the scope's time, in the calls that we saw. Threads and processes can make it over 1."""
+    seconds = sum((x.seconds or 0.0) + (x.stock_seconds or 0.0) for x in report.records)
+    return seconds / report.scope_seconds if seconds and report.scope_seconds else None
+
+
+def _time(report: Snapshot) -> str:
+    share, whole = _share(report), _duration(report.scope_seconds)
+    seconds = _duration(sum(x.seconds or 0.0 for x in report.records) or None)
+    if share is None:
+        return (
+            f"Products and solves took {seconds}."
+            if seconds
+            else whole and f"The scope took {whole}."
+        )
+    if share > 1:
+        return f"Products and solves took {seconds} over all threads, in a scope of {whole}."
+    percent = f"{share:.0%}" if share >= 0.01 else "under 1%"
+    return f"Products and solves took {percent} of the scope's time: {seconds} of {whole}."
+
+
+def _is_mostly_elsewhere(report: Snapshot) -> bool:
+    return (_share(report) or 1.0) < 0.5
+
+
+def _header(report: Snapshot) -> list[str]:
+    if not _is_mostly_elsewhere(report):
+        return []
+    unseen = [_NEVER_SEEN, *[_UNTIMED] * any(x.seconds is None for x in report.records)]
+    return [f"Most of the time went elsewhere. {_time(report)}", *unseen]
+
+
+def _footer(report: Snapshot) -> list[str]:
+    records, notes, covers_workers, _ = report
     if not records:
-        return ["No products were seen.", *[_OTHER_THREADS] * (not covers_workers), _NEVER_SEEN]
-    total = summary(records)
-    fast = f", {total.share_fast:.0%} with a fast rule" if total.share_fast else ""
-    line = f"fmm_backends took {total.share_taken:.0%} of the flops{fast}."
-    if total.seconds:
-        line += f" Time in products: {_duration(total.seconds)}."
-    if total.saved_seconds:
-        verb = "saved" if total.saved_seconds > 0 else "lost"
-        line += f" Time {verb}: {_duration(abs(total.saved_seconds))} ({total.saving})."
-    advice = [*(record.advice for record in records), profile.advice()]
-    return [line, *dict.fromkeys(filter(None, advice))]
+        first = f"No products were seen. {_time(report)}".strip()
+        return [first, *[_OTHER_THREADS] * (not covers_workers), _NEVER_SEEN, *notes]
+    total, solves = summary(records), [x for x in records if x.operation != PRODUCT]
+    shares = []
+    if total.calls:
+        fast = (
+            f" of products, {total.share_fast:.0%} with a fast method" if total.share_fast else ""
+        )
+        shares.append(
+            f"{total.share_taken:.0%} of the flops{fast or ' of products' * bool(solves)}"
+        )
+    if solves:
+        taken = sum(x.flops for x in solves if x.engine != Engine.FRAMEWORK)
+        shares.append(f"{taken / (sum(x.flops for x in solves) or 1):.0%} of the flops of solves")
+    line = f"fmm_backends took {', and '.join(shares)}."
+    is_measured = any(x.stock_seconds for x in solves)
+    if saved := total.saved_seconds + sum(x.saved_seconds for x in solves if is_measured):
+        verb, where = (
+            "saved" if saved > 0 else "lost",
+            " in products" * bool(solves and not is_measured),
+        )
+        how = total.saving if total.share_taken or not is_measured else "measured"
+        line += f" Time {verb}{where}: {_duration(abs(saved))} ({how})."
+    lines = ["" if _is_mostly_elsewhere(report) else _time(report), line]
+    lines += [*(record.advice for record in records), profile.advice()]
+    return [*dict.fromkeys(filter(None, lines)), *notes]

@@ -64,7 +64,14 @@ def test_a_module_sees_what_it_sees_under_python(run, tmp_path):
 def test_the_report_covers_inner_scopes_and_late_threads(run):
     done = run(MULTIPLY, "--policy", "fast", "--report", "job/script.py")
     assert done.stdout == "Policy('fast')\n"
-    assert done.stderr.splitlines()[1].split()[:5] == ["3", "small", "cases", "float64", "3"]
+    rows = [line.split()[:5] for line in done.stderr.splitlines()]
+    assert ["3", "small", "cases", "float64", "3"] in rows
+
+
+def test_verify_prints_a_measured_report(run):
+    code = "import numpy as np; a = np.ones((300, 300), int); a @ a"
+    done = run(code, "--verify", "job/script.py")
+    assert all(word in done.stderr for word in ("difference", "(measured)", "the scope's time"))
 
 
 def test_the_default_is_accurate_and_silent(run):

@@ -7,6 +7,7 @@ and applies the call's checks. A feature joins by a new row:
 |---|---|
 | A policy option, a dtype or a size | `cases.AXES` |
 | A kind of data, a structure or a layout | the tables of `data` and `memory` |
-| A function, with checks of its own if it is no product | `calls.CALLS` |
+| A function that multiplies | `calls.CALLS` |
+| A factorisation or a solve | `solve_calls.CALLS`, which `solves` crosses with axes of its own |
 | A route that must be reached | `internals.ROUTES`, and one of `cases.THEMES` |
 """

@@ -11,7 +11,6 @@ import numpy as np
 import torch
 
 import fmm_backends as fmm
-from tests.crossed import checks
 from tests.crossed.memory import FORWARD
 
 _SIGNED = ["int8", "int16", "int32", "int64"]
@@ -37,7 +36,6 @@ class Call(NamedTuple):
     only: dict = {}  # noqa: RUF012
     writes: str | None = None
     adds: bool = False
-    checks: tuple = checks.OF_A_PRODUCT
 
 
 def _tensor(x):

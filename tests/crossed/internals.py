@@ -14,6 +14,7 @@ import fmm_backends as fmm
 from fmm_backends import native
 from fmm_backends.core.kernels import LIBRARY
 from fmm_backends.core.planner.method import Method
+from fmm_backends.linalg import recursion
 from fmm_backends.native import library
 from fmm_backends.runtime import profile
 
@@ -94,6 +95,11 @@ def pretending(machine, instruction_set=INSTRUCTION_SETS[0]):
             yield
         finally:
             library.instruction_set.cache_clear()
+
+
+def blocks(cholesky, lu, solve):
+    """Sets the sides at which the factorisations stop halving."""
+    return mock.patch.multiple(recursion, CHOLESKY_BLOCK=cholesky, LU_BLOCK=lu, SOLVE_BLOCK=solve)
 
 
 def visit_workspace(visit):

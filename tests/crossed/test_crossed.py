@@ -7,17 +7,17 @@ import numpy as np
 import pytest
 import torch
 
-from tests.crossed import cases, internals, trial
+from tests.crossed import cases, internals, solve_calls, solves, trial
 from tests.crossed.cases import THEMES
 from tests.crossed.memory import CANARY, LAYOUTS, POISON, Memory, poisoned
 
 
-def routes_taken(some_cases):
+def routes_taken(some_cases, run=trial.run):
     """Runs every case, so that one failure hides no other."""
     routes, failures = set(), []
     for case in some_cases:
         try:
-            routes |= trial.run(case)
+            routes |= run(case)
         except Exception as error:
             failures.append(error)
     if failures:
@@ -50,6 +50,20 @@ def test_jax_is_right_on_the_other_engines(engine, count):
     drawn = (cases.draw("jax", "engines", seed) for seed in itertools.count())
     forced = (x for x in drawn if x.engine == engine and x.tree != "planned")
     assert engine in routes_taken(itertools.islice(forced, count))
+
+
+@pytest.mark.parametrize(
+    ("library", "call"), [(x, y) for x, calls in solve_calls.CALLS.items() for y in calls]
+)
+def test_each_factorisation_and_solve_is_taken_and_is_as_its_librarys(library, call):
+    drawn = (x for seed in itertools.count() if (x := solves.draw(library, seed)).call == call)
+    count = 8 if library == "jax" else 40
+    assert "solves" in routes_taken(itertools.islice(drawn, count), solves.run)
+
+
+def test_every_route_of_a_solve_is_reached():
+    drawn = (solves.draw("numpy", seed) for seed in range(1000, 1150))
+    assert routes_taken(drawn, solves.run) == {*solves.ROUTES}
 
 
 def test_some_theme_answers_for_each_route():

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import fmm_backends as fmm
-from tests.crossed import data, internals
+from tests.crossed import checks, data, internals
 from tests.crossed.calls import CALLS, FRAMEWORKS
 from tests.crossed.cases import Case
 from tests.crossed.memory import CANARY, POISON, Memory, poisoned
@@ -75,7 +75,7 @@ def _call_and_check(case, records):
     outcome = Outcome(case, *inputs, c if target is None else target, records)
     if outcome.is_stock and case.sharing.startswith("out"):
         return  # a framework may overwrite what it has yet to read
-    for check in call.checks:
+    for check in checks.OF_A_PRODUCT:
         check(outcome)
 
 

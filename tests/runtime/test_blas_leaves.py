@@ -17,7 +17,7 @@ def test_unmodified_code_runs_on_them_and_the_report_says_so(xp, dtype):
     with fmm.enable(fmm.Policy("fast", levels=2, engine="blas")) as report:
         c = np.asarray(xp.asarray(a) @ xp.asarray(b))
     assert [(x.engine, x.levels) for x in report.products] == [("blas", 2)]
-    assert "blas, 2 levels" in str(report)
+    assert "framework's kernel, Strassen ×2" in str(report)
     assert np.array_equal(c, a @ b)
 
 

@@ -2,6 +2,7 @@ import copy
 import json
 import logging
 import pickle
+import time
 from concurrent.futures import ThreadPoolExecutor
 from xml.etree import ElementTree
 
@@ -22,8 +23,10 @@ FAST = Route((30, 10, 10), "float32", "native", 2, "outside", "it pays")
 SMALL = Route((5, 10, 10), "int8", "framework", 0, "none", "too small", batch=2)
 
 
-def listening():
+def listening(seconds=None):
+    """A scope that is said to have taken so long."""
     report = Report()
+    report._seconds = seconds
     return Scope(Policy(), (report,)), report
 
 
@@ -38,16 +41,45 @@ def test_there_is_one_record_for_each_case():
 
 
 def test_the_table_has_the_dearest_products_first_and_what_they_gained():
-    scope, report = listening()
-    scope.record(FAST._replace(proved=False), Measurement(0.5, 0.25))
+    scope, report = listening(4.0)
+    scope.record(FAST._replace(proved=False, rule="Strassen"), Measurement(0.5, 0.25))
     scope.record(SMALL._replace(reason="small"), Measurement(2.0))
     assert str(report).splitlines() == [
-        "shape (m×k×n)  dtype    calls  time    route                             proved  reason",
-        "2 of 5×10×10   int8     1      2.00 s  framework                         yes     small",
-        "30×10×10       float32  1      0.50 s  native, 2 levels, scaled outside  no      it pays",
-        "fmm_backends took 75% of the flops, 75% with a fast rule. Time in products: 2.50 s. "
+        "shape         dtype    calls  time    route                                    reason",
+        "2 of 5×10×10  int8     1      2.00 s  left alone                               small",
+        "30×10×10      float32  1      0.50 s  our kernel, Strassen ×2, scaled outside  it pays",
+        "Products and solves took 62% of the scope's time: 2.50 s of 4.00 s.",
+        "fmm_backends took 75% of the flops of products, 75% with a fast method. "
         "Time saved: 0.25 s (predicted).",
     ]
+
+
+def test_time_that_went_elsewhere_is_told_first():
+    with fmm.enable(Policy("fast", levels=1)) as report:
+        gaussian(8, 6) @ gaussian(6, 4)
+        time.sleep(0.1 + 4 * report.products[0].seconds)
+    first, second, *_ = str(report).splitlines()
+    assert first.startswith("Most of the time went elsewhere. Products and solves took ")
+    assert "SVD" in second
+    seconds = report.to_dict()["summary"]["scope_seconds"]
+    assert 0.1 < seconds == report.to_dict()["summary"]["scope_seconds"]
+
+
+def test_the_route_names_the_rule_and_says_proved_only_of_a_fast_method():
+    other = next(x for x in fmm.rules().values() if x.shape == (3, 3, 3) and x.rank < 27)
+    with fmm.enable() as report:
+        for policy in (Policy("fast", tree=fmm.Tree(other)), Policy("fast", levels=2), Policy()):
+            fmm.matmul(gaussian(9, 9), gaussian(9, 8), policy)
+    assert f"our kernel, {other.name} ×1" in str(report)
+    assert "our kernel, Strassen ×2" in str(report)
+    assert "proved" not in str(report)
+
+
+def test_no_more_time_is_lost_than_was_taken():
+    with fmm.enable(Policy("fast", levels=1)) as report:
+        gaussian(64, 1, 256) @ gaussian(64, 256, 1)
+    (record,) = report.products
+    assert -record.seconds <= record.saved_seconds < 0
 
 
 def test_small_declined_products_share_a_line():
@@ -55,7 +87,7 @@ def test_small_declined_products_share_a_line():
     scope.record(FAST)
     for m in range(1, 30):
         scope.record(SMALL._replace(shape=(m, 2, 2)), Measurement(1.0))
-    _, folded, fast, _ = str(report).splitlines()
+    _, folded, fast, *_ = str(report).splitlines()
     assert folded.split()[:6] == ["29", "small", "cases", "int8", "29", "29.00"]
     assert fast.startswith("30×10×10")
     assert len(report.products) == 30
@@ -78,7 +110,7 @@ def test_a_notebook_gets_the_same_cells_escaped():
     scope, report = listening()
     scope.record(SMALL._replace(reason="k < 16 & <b>"))
     page = ElementTree.fromstring(f"<div>{report._repr_html_()}</div>")
-    cells = ["2 of 5×10×10", "int8", "1", None, "framework", "yes", "k < 16 & <b>"]
+    cells = ["2 of 5×10×10", "int8", "1", None, "left alone", "k < 16 & <b>"]
     assert [cell.text for cell in page.iter("td")] == cells
     assert page.findtext("p") == "fmm_backends took 0% of the flops."
 

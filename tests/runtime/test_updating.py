@@ -6,21 +6,13 @@ import numpy as np
 import pytest
 
 import fmm_backends as fmm
-from fmm_backends.runtime import decision, execution
+from fmm_backends.runtime import decision
 from fmm_backends.runtime.updating import update
 from tests.support import gaussian
 
 pytestmark = pytest.mark.filterwarnings("error")
 
 K = 1024
-
-
-@pytest.fixture
-def depths(monkeypatch):
-    """The levels of each part that runs."""
-    seen, run = [], execution.run
-    monkeypatch.setattr(execution, "run", lambda x: seen.append(x.verdict.levels) or run(x))
-    return seen
 
 
 def blocks(x):
@@ -31,15 +23,15 @@ def blocks(x):
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("levels", [0, 1, 2])
 @pytest.mark.parametrize(("m", "n", "lower"), [(301, 170, False), (301, 301, True)])
-def test_it_adds_the_product_and_touches_nothing_else(order, dtype, levels, m, n, lower, depths):
+def test_it_adds_the_product_and_touches_nothing_else(order, dtype, levels, m, n, lower):
     x = np.array(gaussian(K + m, K + n, dtype=dtype), order=order)
     wanted = np.zeros(x.shape, bool)
     wanted[K:, K:] = np.tri(m, n) if lower else True
     x[K:, K:][~wanted[K:, K:]] = np.nan
     before = x.copy()
     with fmm.enable(fmm.Policy(levels=levels)) as report:
-        update(*blocks(x), -1, lower)
-    assert (max(depths), report.products) == (levels, [])
+        verdict = update(*blocks(x), -1, lower)
+    assert (verdict.levels, report.products) == (levels, [])
     assert np.array_equal(x[~wanted], before[~wanted], equal_nan=True)
     c, a, b = blocks(before.astype(np.longdouble))
     bound = np.finfo(dtype).eps / 2 * ((K + 1) * abs(a) @ abs(b) + abs(c))
@@ -47,15 +39,15 @@ def test_it_adds_the_product_and_touches_nothing_else(order, dtype, levels, m, n
 
 
 @pytest.mark.parametrize("lower", [False, True])
-def test_it_makes_no_copy_of_c(lower, depths):
+def test_it_makes_no_copy_of_c(lower):
     x, policy = gaussian(K + 2048, K + 2048), fmm.Policy("fast", levels=2)
     tracemalloc.start()
     try:
-        update(*blocks(x), -1, lower, policy)
+        verdict = update(*blocks(x), -1, lower, policy)
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    assert max(depths) == 2
+    assert verdict.levels == 2
     assert peak < blocks(x)[0].nbytes / 16
 
 
@@ -73,12 +65,11 @@ def test_nothing_is_written_until_every_part_has_been_examined(lower, monkeypatc
     assert all(untouched)
 
 
-def test_data_that_the_guard_refuses_is_added_classically(depths):
+def test_data_that_the_guard_refuses_is_added_classically():
     x = np.round(gaussian(K + 200, K + 200)) * (gaussian(K + 200, K + 200, seed=1) > 2) / 4
     c, a, b = blocks(x)
     expected = c + 2 * (a @ b)
-    update(c, a, b, 2, policy=fmm.Policy(levels=2, strict=True))
-    assert depths == [0]
+    assert update(c, a, b, 2, policy=fmm.Policy(levels=2, strict=True)).levels == 0
     assert np.array_equal(c, expected)
 
 

@@ -4,6 +4,7 @@ tags       takes a scope's policy into traced code, as a tag
 switching  gives each thread and task the tag of its own scope
 lowering   decides, at compile time, between XLA, the portable engine and a call to the host
 handler    runs that call, on XLA's buffers
+solves     does both for `cholesky`, `lu` and `triangular_solve`
 listeners  finds the reports that a product belongs in
 """
 
@@ -11,7 +12,7 @@ from functools import cache
 
 import jax
 
-from fmm_backends.adapters.jax import handler, listeners, lowering, switching, tags
+from fmm_backends.adapters.jax import handler, listeners, lowering, solves, switching, tags
 from fmm_backends.adapters.jax.primitive import matmul
 from fmm_backends.runtime import forks
 from fmm_backends.runtime.scope import Scope
@@ -33,7 +34,7 @@ def _install() -> str | None:
     if not tags.reaches_lowering():
         raise RuntimeError(f"JAX {jax.__version__} cannot carry a policy; 0.10.1 to 0.12.1 can")
     lowering.hook_dot_general()
-    return None if handler.is_ready() else "portable engine only"
+    return solves.hook() if handler.is_ready() else "portable engine only"
 
 
 def follow(scope: Scope, undo: Undo) -> None:

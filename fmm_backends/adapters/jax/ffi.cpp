@@ -73,33 +73,35 @@ nb::object view(const ffi::AnyBuffer& buffer, int access) {
   return nb::steal(memory);
 }
 
-ffi::Error call_python(std::string_view call, const ffi::AnyBuffer& a, const ffi::AnyBuffer& b,
-                       const ffi::AnyBuffer& out) {
+ffi::Error call_python(std::string_view call, ffi::RemainingArgs inputs,
+                       ffi::RemainingRets outputs) {
   IeeeArithmetic ieee;
   nb::gil_scoped_acquire gil;
   try {
-    callback(nb::str(call.data(), call.size()), view(a, PyBUF_READ), view(b, PyBUF_READ),
-             view(out, PyBUF_WRITE));
+    nb::list views;
+    for (size_t i = 0; i < inputs.size(); ++i) {
+      views.append(view(inputs.get<ffi::AnyBuffer>(i).value(), PyBUF_READ));
+    }
+    for (size_t i = 0; i < outputs.size(); ++i) {
+      views.append(view(*outputs.get<ffi::AnyBuffer>(i).value(), PyBUF_WRITE));
+    }
+    callback(nb::str(call.data(), call.size()), *views);
     return ffi::Error::Success();
   } catch (const std::exception& error) {
     return ffi::Error::Internal(error.what());
   }
 }
 
-ffi::Error multiply(std::string_view call, ffi::AnyBuffer a, ffi::AnyBuffer b,
-                    ffi::Result<ffi::AnyBuffer> out) {
+ffi::Error handle(std::string_view call, ffi::RemainingArgs inputs, ffi::RemainingRets outputs) {
   if (!gate.enter()) return {ffi::ErrorCode::kCancelled, "fmm_backends: Python is exiting"};
-  ffi::Error outcome = call_python(call, a, b, *out);
+  ffi::Error outcome = call_python(call, inputs, outputs);
   gate.leave();
   return outcome;
 }
 
-XLA_FFI_DEFINE_HANDLER(kMultiply, multiply,
-                       ffi::Ffi::Bind()
-                           .Attr<std::string_view>("call")
-                           .Arg<ffi::AnyBuffer>()
-                           .Arg<ffi::AnyBuffer>()
-                           .Ret<ffi::AnyBuffer>());
+XLA_FFI_DEFINE_HANDLER(
+    kHandle, handle,
+    ffi::Ffi::Bind().Attr<std::string_view>("call").RemainingArgs().RemainingRets());
 
 }  // namespace
 
@@ -108,9 +110,9 @@ NB_MODULE(_ffi, module) {
       "handler",
       [](nb::callable function) {
         callback = function.release();
-        return nb::capsule(reinterpret_cast<void*>(kMultiply));
+        return nb::capsule(reinterpret_cast<void*>(kHandle));
       },
-      "The FFI handler, which calls function(call, a, b, out) with XLA's buffers as memoryviews.");
+      "The FFI handler, which calls function(call, *inputs, *outputs) on views of XLA's buffers.");
   module.def(
       "close", [] { gate.close(); }, nb::call_guard<nb::gil_scoped_release>(),
       "Waits for the calls that are running, and makes later ones fail without touching Python.");

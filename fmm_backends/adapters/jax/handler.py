@@ -5,6 +5,7 @@
 import atexit
 import json
 import warnings
+from collections.abc import Callable
 from functools import cache, lru_cache
 
 import jax
@@ -24,7 +25,7 @@ REMEDY = (
     "ninja` and then `pip install --no-build-isolation --no-deps --force-reinstall .`"
 )
 
-_ASKS = "stale? "
+_ASKS = "stale?"
 
 _ffi = _compiled.load("adapters.jax._ffi")
 _lock = forks.lock()
@@ -45,7 +46,7 @@ def call(tag: str, contraction: Contraction, a: jax.Array, b: jax.Array) -> jax.
 def is_stale(tag: str) -> jax.Array:
     """Traces a call that gives 1 if the scopes of `tag` have ended when it runs, and else 0."""
     result, nothing = jax.ShapeDtypeStruct((), "int32"), np.int32(0)
-    return jax.ffi.ffi_call(TARGET, result)(nothing, nothing, call=f"{_ASKS}{tag}")
+    return jax.ffi.ffi_call(TARGET, result)(nothing, nothing, call=f"{_ASKS} {tag}")
 
 
 @cache
@@ -81,14 +82,26 @@ def _parse(call: str) -> tuple[str, Contraction]:
     return tag, Contraction(Side(*a), Side(*b), dtype)
 
 
-def _run(call: str, a_bytes: memoryview, b_bytes: memoryview, out_bytes: memoryview) -> None:
-    """Multiplies XLA's buffers, which last only for this call.
+def _run(call: str, *buffers: memoryview) -> None:
+    """XLA's buffers last only for this call.
 
     It may run on any thread and must not use JAX, which may be waiting for it.
     """
-    if call.startswith(_ASKS):
-        out_bytes.cast("i")[0] = listeners.is_stale(call.removeprefix(_ASKS))
-        return
+    kind, _, text = call.partition(" ")
+    if kind in answers:
+        answers[kind](text, *buffers)
+    else:
+        _multiply(call, *buffers)
+
+
+def _tell_staleness(tag: str, *buffers: memoryview) -> None:
+    buffers[-1].cast("i")[0] = listeners.is_stale(tag)
+
+
+answers: dict[str, Callable[..., None]] = {_ASKS: _tell_staleness}  # by a call's first word
+
+
+def _multiply(call: str, a_bytes: memoryview, b_bytes: memoryview, out_bytes: memoryview) -> None:
     tag, contraction = _parse(call)
     scope, problem = listeners.while_running(tag), contraction.problem()
     a, b = contraction.stacks(

@@ -20,7 +20,7 @@ from fmm_backends.runtime.report import Report
 from fmm_backends.runtime.scope import OFF, Scope, active, local
 from fmm_backends.runtime.undo import Undo
 
-ONCE = "JAX: a product left to XLA or the portable engine counts when compiled, not when run."
+ONCE = "JAX: a call left to XLA or the portable engine counts when compiled, not when run."
 SHARED = "JAX: several scopes were open at once, and may have counted each other's products."
 _EARLIER = "JAX: compiled earlier under this policy, and not counted if they ran here: "
 _LISTED = 3

@@ -78,7 +78,7 @@ def lower(
     if not is_local and not refusal:
         refusal = sharding.refusal(context, contraction)
         contraction = contraction if refusal else sharding.shard_of(context, contraction)
-    problem = contraction.problem(_device(context))
+    problem = contraction.problem(device(context))
     if refusal:
         routing.decline(problem, scope, refusal)
     plan = None if refusal else routing.choose(problem, scope, peeks=False)
@@ -140,7 +140,7 @@ def _type_refusal(a: str, b: str, out: str) -> str | None:
     return None if widens else RESULT_TYPE
 
 
-def _device(context: Context) -> str:
+def device(context: Context) -> str:
     """The planner's name for where this runs: "cpu" only if the host call can be made there."""
     module = context.module_context
     if module.lowering_parameters.for_export:  # it may be loaded where this package is not

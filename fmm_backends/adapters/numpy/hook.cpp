@@ -36,7 +36,7 @@ struct Hook {
 };
 
 // The references are never released, since a call may be under way in any thread.
-std::array<Hook, 8> hooks;
+std::array<Hook, 16> hooks;
 std::atomic<size_t> hook_count{0};
 using Method = PyObject* (*)(PyObject*, PyObject* const*, Py_ssize_t, PyObject*);
 PyObject* method;  // the one descriptor that is hooked, if any

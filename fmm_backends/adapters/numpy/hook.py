@@ -11,13 +11,14 @@ from typing import Any
 import numpy as np
 
 from fmm_backends import _compiled
-from fmm_backends.adapters.numpy import einsum
+from fmm_backends.adapters.numpy import einsum, solves
 from fmm_backends.adapters.numpy.calls import READERS
 from fmm_backends.adapters.numpy.products import attempt
 from fmm_backends.core.dtypes import Array
 from fmm_backends.core.policy import Policy
 from fmm_backends.core.stock import stock_dot
-from fmm_backends.runtime import forks
+from fmm_backends.linalg import probes
+from fmm_backends.runtime import forks, hooks
 from fmm_backends.runtime.imports import when_imported
 from fmm_backends.runtime.report import Report
 from fmm_backends.runtime.scope import Scope, active, default, local, take_declined, within
@@ -25,14 +26,14 @@ from fmm_backends.runtime.scope import Scope, active, default, local, take_decli
 _lock = forks.lock()
 
 
-def install() -> None:
+def install() -> str | None:
     """Hooks NumPy, once."""
     with _lock:
-        _install()
+        return _install()
 
 
 @cache
-def _install() -> None:
+def _install() -> str | None:
     compiled = _compiled.load("adapters.numpy._hook")
     if compiled is None:
         raise ImportError("it is not compiled; fmm.wrap works without it")
@@ -40,15 +41,17 @@ def _install() -> None:
     try:
         _attach(compiled, _route)
         _test()
+        failed = [function for function, probe in solves.PROBES.items() if not probes.agrees(probe)]
     except BaseException:
         compiled.detach()
         raise
     atexit.register(compiled.detach)  # finalisers may multiply after our modules are torn down
     _hide_from_dynamo(compiled)
+    return hooks.all_but([solves.ROUTINES.pop(function)[0] for function in failed])
 
 
 def _attach(compiled: ModuleType, route: Callable[..., Array]) -> None:
-    for function in (*READERS, np.einsum):
+    for function in (*READERS, np.einsum, *solves.ROUTINES):
         compiled.attach(function, partial(route, function))
 
 
@@ -77,8 +80,11 @@ def _route(
     if (scope := active()).policy is None:  # it has been ended from elsewhere
         return ()
     take_declined()
-    answer = einsum.attempt if function is np.einsum else partial(attempt, function)
-    result = answer(args, kwargs, scope, memo)
+    if function is np.einsum:
+        result = einsum.attempt(args, kwargs, scope, memo)
+    else:
+        answer = attempt if function in READERS else solves.attempt
+        result = answer(function, args, kwargs, scope, memo)
     return take_declined() if result is NotImplemented else result
 
 

@@ -15,8 +15,10 @@ from typing import Any
 
 import torch
 
-from fmm_backends.adapters.torch import _dispatcher, aten, kernels
+from fmm_backends.adapters.torch import _dispatcher, aten, kernels, solves
+from fmm_backends.adapters.torch.product import memory
 from fmm_backends.core.policy import Policy
+from fmm_backends.linalg import probes
 from fmm_backends.runtime import forks, hooks
 from fmm_backends.runtime.report import Report
 from fmm_backends.runtime.scope import OFF, Scope, within
@@ -105,7 +107,7 @@ class _Everywhere:
 
     def _remove(self) -> None:
         # These keep the kernels alive for a thread that is waiting for the GIL inside one.
-        self._kept = [torch.library.get_kernel(x.overload, "BackendSelect") for x in aten.OPERATORS]
+        self._kept = [torch.library.get_kernel(x, "BackendSelect") for x in kernels.overloads()]
         library, self._library = self._library, None
         try:
             library._destroy()
@@ -133,9 +135,10 @@ def _install() -> str | None:
             library._destroy()
         else:
             _OnThread.library = library
-            return None
+            return hooks.all_but(sorted(kernels.unhooked))
     undoing(partial(_test, _everywhere))
-    return "for all threads while any has a scope"
+    remarks = "for all threads while any has a scope", hooks.all_but(sorted(kernels.unhooked))
+    return ", ".join(filter(None, remarks))
 
 
 def follow(scope: Scope, undo: Undo) -> None:
@@ -159,6 +162,10 @@ def _test(where: _OnThread | _Everywhere, undo: Undo) -> None:
         if not right or sum(record.calls for record in report.products) != 1:
             fault = "not seen" if right else "wrong"
             raise RuntimeError(f"aten::{operator.name} is {fault} on torch {torch.__version__}")
+    kernels.unhooked.clear()
+    for name in solves.OPERATORS:
+        if not _dispatcher.unobserved(probes.agrees, partial(solves.probe, name), memory):
+            kernels.unhooked.add(name)
 
 
 def _is_right(operator: aten.Operator, scope: Scope) -> bool:

@@ -1,4 +1,4 @@
-"""A kernel to put in front of each of ATen's matrix products.
+"""A kernel to put in front of each of ATen's matrix products, factorisations and solves.
 
 Replacing the CPU kernel would not do, since `get_kernel(...).call_boxed`, the only way back to it,
 holds the GIL for the whole product.
@@ -8,13 +8,14 @@ holds the GIL for the whole product.
 
 import threading
 from collections.abc import Callable, Hashable
+from functools import partial
 from time import perf_counter
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from fmm_backends.adapters.torch import _dispatcher, aten
+from fmm_backends.adapters.torch import _dispatcher, aten, solves
 from fmm_backends.adapters.torch._dispatcher import Keyset, unobserved
 from fmm_backends.adapters.torch.product import is_unstructured
 from fmm_backends.runtime.scope import active, default, local, run_stock, take_declined, unrouted
@@ -23,6 +24,7 @@ from fmm_backends.runtime.tally import CALLS, SECONDS
 # By a keyset's bits: the keys below the hook, and whether such tensors have data and one shape.
 _backends: dict[int, tuple[Keyset, bool]] = {}
 
+unhooked: set[str] = set()  # the factorisations and solves that have failed their test
 planners: set[int] = set()  # the threads that have had a product planned
 
 
@@ -32,6 +34,8 @@ def register(key: str, on_idle_call: Callable[[], None]) -> torch.library.Librar
     try:
         for operator in aten.OPERATORS:
             library.impl(operator.name, _kernel(operator, on_idle_call), key, with_keyset=True)
+        for name in solves.OPERATORS:
+            library.impl(name, _solving_kernel(name, on_idle_call), key, with_keyset=True)
     except BaseException:
         library._destroy()
         raise
@@ -77,6 +81,35 @@ def _kernel(operator: aten.Operator, on_idle_call: Callable[[], None]) -> Callab
         return run_stock(stock, below, *tensors, **options) if result is None else result
 
     return kernel
+
+
+def _solving_kernel(name: str, on_idle_call: Callable[[], None]) -> Callable[..., Any]:
+    stock = _dispatcher.redispatcher(getattr(torch.ops.aten, name).default)
+
+    @_dispatcher.hidden_from_dynamo
+    def kernel(keyset: Keyset, *args: Any, **options: Any) -> Any:
+        bits, scope = keyset.raw_repr(), active()
+        below, concrete = _backends.get(bits) or _learn_backend(keyset)
+        theirs = partial(stock, below, *args, **options)
+        if scope.policy is None or not concrete or name in unhooked:
+            on_idle_call()
+            return theirs()
+        planners.add(thread := threading.get_ident())
+        take_declined()
+        shapes = (x.shape for x in args if isinstance(x, Tensor))
+        memo = name, bits, args[0].dtype, thread, *shapes, *options.items()
+        if scope.declines_again(memo):
+            return run_stock(theirs)
+        result = unrouted(unobserved, solves.route, name, scope, memo, args, options, theirs)
+        return run_stock(theirs) if result is None else result
+
+    return kernel
+
+
+def overloads() -> list[Any]:
+    """Those that have our kernels."""
+    products = [operator.overload for operator in aten.OPERATORS]
+    return [*products, *(getattr(torch.ops.aten, name).default for name in solves.OPERATORS)]
 
 
 def _learn_backend(keyset: Keyset) -> tuple[Keyset, bool]:

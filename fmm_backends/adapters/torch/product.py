@@ -66,16 +66,16 @@ class Operands(NamedTuple):
         return self._run_portable(plan, scope, out)
 
     def _run_on_host(self, plan: Plan, scope: Scope, out: Tensor) -> bool:
-        a, b, target = _memory(self.a), _memory(self.b), _memory(out)
+        a, b, target = memory(self.a), memory(self.b), memory(out)
         if not target.flags.aligned:
             routing.decline(plan.problem, scope, "out is unaligned")
             return False
         threads, conjugate = torch.get_num_threads(), (self.a.is_conj(), self.b.is_conj())
-        caller = Caller(frameworks.TORCH, threads, _multiply_leaves, lambda: _memory(self.stock()))
+        caller = Caller(frameworks.TORCH, threads, _multiply_leaves, lambda: memory(self.stock()))
         alpha = self.alpha if self.a.is_neg() == self.b.is_neg() else -self.alpha
         product = Product(a, b, target, caller, alpha, conjugate=conjugate)
         if self.bias is not None and self.beta:
-            bias = np.broadcast_to(_memory(self.bias.resolve_conj()), target.shape)
+            bias = np.broadcast_to(memory(self.bias.resolve_conj()), target.shape)
             product = product._replace(beta=self.beta, bias=bias)
         return routing.multiply(product, scope)
 
@@ -135,7 +135,7 @@ def _device_of(tensor: Tensor) -> str:
     return tensor.device.type
 
 
-def _memory(tensor: Tensor) -> NDArray[Any]:
+def memory(tensor: Tensor) -> NDArray[Any]:
     """A view of what is stored, which is before any lazy negation or conjugation.
 
     It goes through DLPack because `Tensor.numpy` forbids resizing the storage ever after.
@@ -146,7 +146,7 @@ def _memory(tensor: Tensor) -> NDArray[Any]:
     if tensor.is_neg():
         tensor = torch._neg_view(tensor)
     if tensor.dtype == torch.bfloat16:
-        return np.asarray(_memory(tensor.view(torch.uint16)).view(bfloat16))
+        return np.asarray(memory(tensor.view(torch.uint16)).view(bfloat16))
     view = np.from_dlpack(tensor)
     if view.flags.writeable:
         return view

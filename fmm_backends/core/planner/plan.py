@@ -91,7 +91,7 @@ class Plan:
 
     @property
     def has_forced_tree(self) -> bool:
-        return self.policy.levels is not None or self.policy.tree is not None
+        return self.policy.has_forced_tree
 
     @property
     def is_forced(self) -> bool:

@@ -154,6 +154,20 @@ struct Limits {
   double tiny, gap, grid;
 };
 
+// Entry i of each line of `to`, which is contiguous, comes from `step`·i bytes into that of `from`.
+struct Copy {
+  char* to;
+  const char* from;
+  Index lines, count, to_stride, from_stride, step;
+};
+
+// A strip is some rows of a matrix, as wide as a tile: strip[column][row]. Its columns are padded
+// to whole panels, and a panel is panel[column][row] for a tile's height of rows.
+struct Strips {
+  char *data, *top, *panel;  // LU's pivot rows go to `top`, and `panel` is scratch
+  Index stride, top_stride, rows, columns;
+};
+
 struct Kernels {
   Index size;                     // of T, in bytes
   Index lanes;                    // in a vector, and so in a panel of B
@@ -207,6 +221,18 @@ struct Kernels {
   // In a row for each segment: the most of one column that have size² > least · energy.
   double (*flat)(const char* sizes, const char* energies, Index stride, Index segments, Index lanes,
                  double least);
+
+  void (*copy)(const Copy& copy), (*widen)(const Copy& copy);  // from T, and from float32
+  // From the strip's columns at `depth` on, takes the product of its earlier ones with a panel.
+  void (*subtract)(char* strip, const char* panel, Index depth);
+  // Solves X·Lᵀ = strip, given L's rows in successive panels that end at the diagonal. This and
+  // the next two return false on a useless pivot or a result that is not finite.
+  bool (*solve_strip)(char* strip, const char* panels, Index n, bool unit);
+  bool (*cholesky)(const Strips& strips);
+  // LU's pivots for a panel's worth of columns from j on, which `subtract` has brought up to date.
+  bool (*eliminate)(const Strips& strips, Index j, std::int32_t* pivots);
+  // Completes those columns in the j pivot rows so far, and makes them the panel for `subtract`.
+  void (*finish_top)(const Strips& strips, Index j);
 };
 
 // Each instruction set's tables, indexed by working type.

@@ -100,17 +100,11 @@ void transpose_to(char* panel, const char* lines, Index line_stride, Index count
   using V = Vector<T, n>;
   for (Index i = 0; i < count; i += n) {
     for (int first = 0; first < Width; first += n) {
-      V x[n], y[n];
+      V x[n];
       FMM_UNROLL for (int l = 0; l < n; ++l) {
         x[l] = load<V>(lines + (first + l) * line_stride + i * sizeof(T));
       }
-      FMM_UNROLL for (int round = 1; round < n; round *= 2) {  // log₂ n perfect shuffles
-        FMM_UNROLL for (int l = 0; l < n / 2; ++l) {
-          y[2 * l] = zip<0>(x[l], x[l + n / 2], Count<n>{});
-          y[2 * l + 1] = zip<1>(x[l], x[l + n / 2], Count<n>{});
-        }
-        FMM_UNROLL for (int l = 0; l < n; ++l) x[l] = y[l];
-      }
+      transpose_square(x);
       FMM_UNROLL for (int l = 0; l < n; ++l) {
         store(panel + ((i + l) * Width + first) * sizeof(T), x[l]);
       }

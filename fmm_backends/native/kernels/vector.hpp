@@ -99,6 +99,19 @@ FMM_INLINE V zip(V x, V y, Indices<I...>) {
   return shuffle<(High * n / 2 + I / 2 + I % 2 * n)...>(x, y);
 }
 
+// N vectors of N lanes, by log₂ N perfect shuffles.
+template <class V, int N>
+FMM_INLINE void transpose_square(V (&x)[N]) {
+  V y[N];
+  FMM_UNROLL for (int round = 1; round < N; round *= 2) {
+    FMM_UNROLL for (int l = 0; l < N / 2; ++l) {
+      y[2 * l] = zip<0>(x[l], x[l + N / 2], Count<N>{});
+      y[2 * l + 1] = zip<1>(x[l], x[l + N / 2], Count<N>{});
+    }
+    FMM_UNROLL for (int l = 0; l < N; ++l) x[l] = y[l];
+  }
+}
+
 // Integer working types are unsigned, so that they wrap; a negative weight wraps into them too.
 template <class T>
 FMM_INLINE T weight_as(double weight) {

@@ -1,0 +1,188 @@
+"""Stand-ins for the compiled loops behind SciPy's `solve` and `inv`, and from 1.18 its `cholesky`.
+
+Each returns a result and an empty list of complaints, or None to decline. A matrix that SciPy would
+complain of, or would give a cheaper routine for its structure, is declined.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import scipy
+from scipy.linalg import bandwidth, get_lapack_funcs
+
+from fmm_backends import linalg
+from fmm_backends.adapters.scipy.lapack import Stock, are_flags, obstacle, overwrite
+from fmm_backends.core.dtypes import Matrix, cached_name_of
+from fmm_backends.linalg import Solver, Unusual
+from fmm_backends.runtime import frameworks
+from fmm_backends.runtime.scope import Scope
+
+ILL_CONDITIONED = "the matrix is so ill-conditioned that SciPy may warn"
+_STRUCTURED = "SciPy has a routine for the matrix's structure"
+
+_DETECT, _GENERAL, _POSITIVE = -1, 0, 101  # `assume_a`
+_MIRRORS_FACTOR = scipy.__version__.startswith("1.17.")  # in a matrix that `solve` overwrites
+_MARGIN = 4  # between our estimate of the condition number and SciPy's
+# Eight Gaussian vectors see less than a tenth of a matrix's norm about once in ten million times.
+_PROBES, _UNSEEN = 8, 10
+
+
+class _Factors(NamedTuple):
+    """Those of `a`: LU, or without `pivots` a Cholesky factor of its lower triangle."""
+
+    solver: Solver
+    a: Matrix
+    values: Matrix
+    pivots: Matrix | None
+
+    @classmethod
+    def of(
+        cls,
+        solver: Solver,
+        room: Matrix,
+        a: Matrix,
+        structure: int,
+        lower: bool,
+        clean: bool = True,
+    ) -> "_Factors":
+        """They are made in `room`."""
+        if structure == _DETECT:
+            if not (a[0, -1] and a[-1, 0]) and (0 in (bands := bandwidth(a)) or max(bands) == 1):
+                raise Unusual(_STRUCTURED)
+            structure, lower = _POSITIVE if solver.is_symmetric(a) else _GENERAL, False
+        if structure == _POSITIVE:
+            room, a = (room, a) if lower else (room.T, a.T)
+            solver.cholesky(room, a, clean)
+            return cls(solver, a, room, None)
+        solver.lu(room, a, pivots := np.empty(len(a), np.int32))
+        return cls(solver, a, room, pivots)
+
+    def solve(self, out: Matrix, b: Matrix, transposed: bool = False) -> None:
+        if self.pivots is None:
+            self.solver.cholesky_solve(out, self.values, b)
+        else:
+            self.solver.lu_solve(out, self.values, self.pivots, b, transposed)
+
+    def invert(self, out: Matrix) -> None:
+        if self.pivots is None:
+            self.solver.cholesky_inverse(out, self.values)
+        else:
+            self.solver.lu_inverse(out, self.values, self.pivots, left=True)
+
+    def norm(self, is_exact: bool) -> float:
+        """The 1-norm of the matrix, or a bound on it."""
+        if self.pivots is not None:
+            return self.solver.norm(self.a)
+        if not is_exact:
+            roots = np.sqrt(self.a.diagonal(), dtype=float)
+            return float(roots.max() * roots.sum())
+        sums = -np.abs(self.a.diagonal(), dtype=float)
+        for top in range(0, len(sums), 128):
+            rows = np.abs(np.tril(self.a[top : top + 128, : top + 128], top))
+            sums[top : top + 128] += rows.sum(1)
+            sums[: top + 128] += rows.sum(0)
+        return float(sums.max())
+
+    @property
+    def most_condition(self) -> float:
+        return 1 / float(_MARGIN * np.finfo(self.a.dtype).eps)
+
+    def require_condition(self) -> None:
+        """A few random solves clear most matrices. LAPACK's estimate takes far longer."""
+        n = len(self.a)
+        probes = np.random.default_rng(0).standard_normal((n, _PROBES), self.a.dtype)
+        self.solve(images := np.empty_like(probes), probes)
+        inverse = _UNSEEN * math.sqrt(n * np.square(images, dtype=float).sum() / _PROBES)
+        if self.norm(is_exact=False) * inverse < self.most_condition:
+            return
+        if self.pivots is None:
+            is_upper = not self.values.flags.f_contiguous
+            values = self.values.T if is_upper else self.values
+            estimate = get_lapack_funcs("pocon", (values,))
+            rcond, _ = estimate(values, self.norm(is_exact=True), "U" if is_upper else "L")
+        else:
+            rcond, _ = get_lapack_funcs("gecon", (self.values,))(self.values, self.norm(True))
+        if not rcond * self.most_condition > 1:
+            raise Unusual(ILL_CONDITIONED)
+
+
+def _call(operation: str, a: Matrix, *columns: int, refusal: str | None) -> linalg.Call:
+    shape, batch = (*a.shape[-2:], *columns), math.prod(a.shape[:-2])
+    dtype = cached_name_of(a.dtype)
+    return linalg.Call(operation, shape, dtype, frameworks.NUMPY, batch, obstacle=refusal)
+
+
+def _structured(structure: int) -> str | None:
+    return None if structure in (_DETECT, _GENERAL, _POSITIVE) else _STRUCTURED
+
+
+def solve(scope: Scope, stock: Stock, a: Matrix, b: Matrix, structure: int, *flags: Any) -> Any:
+    if len(flags) != 4 or not are_flags(*flags):
+        return None
+    lower, transposed, overwrite_a, overwrite_b = map(bool, flags)
+
+    def ours(solver: Solver) -> tuple[Matrix, Matrix]:
+        room = solver.temporary(a.shape[-2:], "F")
+        out = solver.temporary(b.shape, "F") if overwrite_b else np.empty(b.shape, b.dtype)
+        for i in np.ndindex(a.shape[:-2]):
+            factors = _Factors.of(solver, room, a[i], structure, lower, clean=not overwrite_a)
+            factors.require_condition()
+            factors.solve(out[i], b[i], transposed)
+            if overwrite_a and factors.pivots is None and _MIRRORS_FACTOR:
+                solver.mirror(factors.values)
+        return out, room
+
+    refusal = obstacle(a.dtype, b, a, overwrite_a) or obstacle(a.dtype, a, b, overwrite_b)
+    refusal = _structured(structure) or refusal
+    call = _call("solve", a, b.shape[-1], refusal=refusal)
+    done = linalg.attempt(
+        call, scope, ours, lambda: stock(a, b, structure, lower, transposed, 0, 0)
+    )
+    if done is None:
+        return None
+    if overwrite_a:
+        overwrite(a, done[1])
+    return overwrite(b, done[0]) if overwrite_b else done[0], []
+
+
+def inv(scope: Scope, stock: Stock, a: Matrix, structure: int, *flags: Any) -> Any:
+    if len(flags) != 2 or not are_flags(*flags):
+        return None
+    overwrites, lower = map(bool, flags)
+
+    def ours(solver: Solver) -> Matrix:
+        room = solver.temporary(a.shape[-2:], "F")
+        out = solver.temporary(a.shape, "F") if overwrites else np.empty(a.shape, a.dtype)
+        for i in np.ndindex(a.shape[:-2]):
+            factors = _Factors.of(solver, room, a[i], structure, lower)
+            factors.invert(out[i])
+            most = factors.most_condition / solver.norm(out[i])
+            if not (factors.norm(is_exact=False) < most or factors.norm(is_exact=True) < most):
+                raise Unusual(ILL_CONDITIONED)
+        return out
+
+    call = _call("inv", a, refusal=_structured(structure) or obstacle(a.dtype, a, a, overwrites))
+    out = linalg.attempt(call, scope, ours, lambda: stock(a, structure, False, lower))
+    return None if out is None else (overwrite(a, out) if overwrites else out, [])
+
+
+def cholesky(scope: Scope, stock: Stock, a: Matrix, *flags: Any) -> Any:
+    if len(flags) != 3 or not are_flags(*flags):
+        return None
+    lower, overwrites, clean = map(bool, flags)
+
+    def ours(solver: Solver) -> Matrix:
+        order: Literal["C", "F"] = "C" if a.flags.c_contiguous else "F"
+        out = solver.temporary(a.shape, order) if overwrites else np.empty(a.shape, a.dtype)
+        stacks = (out, a) if lower else (out.mT, a.mT)
+        linalg.each(solver.cholesky, *stacks, clean=clean or not overwrites)
+        return out
+
+    call = _call("cholesky", a, refusal=obstacle(a.dtype, a, a, overwrites))
+    out = linalg.attempt(call, scope, ours, lambda: stock(a, lower, False, clean))
+    return None if out is None else (overwrite(a, out) if overwrites else out, [])
+
+
+STAND_INS: dict[str, Callable[..., Any]] = {"_solve": solve, "_inv": inv, "_cholesky": cholesky}

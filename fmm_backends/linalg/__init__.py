@@ -1,0 +1,24 @@
+"""Cholesky, LU and triangular solves, whose large products run on the engine.
+
+recursion  the three algorithms, in place
+solver     what is composed of them, on copies of the inputs
+routing    whether a call is taken, and its record
+"""
+
+from fmm_backends.linalg.recursion import Unusual
+from fmm_backends.linalg.routing import Call, attempt, refusal
+from fmm_backends.linalg.solver import Solver, copy
+from fmm_backends.linalg.stacks import broadcast, each, sign, unreadable
+
+__all__ = [
+    "Call",
+    "Solver",
+    "Unusual",
+    "attempt",
+    "broadcast",
+    "copy",
+    "each",
+    "refusal",
+    "sign",
+    "unreadable",
+]

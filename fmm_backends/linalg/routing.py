@@ -1,0 +1,134 @@
+"""The way from an adapter to a factorisation or a solve: decide, execute, record."""
+
+import threading
+import time
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from fmm_backends import native
+from fmm_backends.core.dtypes import Matrix
+from fmm_backends.core.planner.cost import TOO_SMALL
+from fmm_backends.core.planner.machine import Framework
+from fmm_backends.core.planner.plan import NO_ENGINE
+from fmm_backends.core.policy import Policy
+from fmm_backends.core.routes import Engine, Reason
+from fmm_backends.linalg.recursion import Unusual
+from fmm_backends.linalg.solver import Solver
+from fmm_backends.runtime import profile, recording, routing
+from fmm_backends.runtime.decision import rounds_as_usual
+from fmm_backends.runtime.record import Route
+from fmm_backends.runtime.scope import Scope, unseen
+from fmm_backends.runtime.tally import Measurement
+from fmm_backends.runtime.verification import Stock
+
+Result = TypeVar("Result")
+
+OPTED_OUT = "the policy has linalg=False"
+_SLOWER = "the framework's kernel is much faster than ours here"
+_LEAST_SHARE = 0.8  # our kernel's speed over the framework's
+_LEAST_SIDE = 512
+_LEAST_COLUMNS = 96  # a solve with fewer is bound by memory, unless it also factors
+_WITH_FACTORS = ("solve_triangular", "cholesky_solve", "lu_solve")
+
+
+class Call(NamedTuple):
+    """`batch` like operations. `shape` is the matrix's, and then the right-hand side's columns.
+
+    `obstacle` is why the adapter cannot take the call, if it cannot.
+    """
+
+    operation: str
+    shape: tuple[int, ...]
+    dtype: str
+    framework: Framework
+    batch: int = 1
+    threads: int | None = None
+    obstacle: str | None = None
+
+    def route(self, engine: Engine, reason: str) -> Route:
+        how = str(engine), 0, "none", str(reason), self.batch
+        return Route(self.shape, self.dtype, *how, operation=self.operation)
+
+
+def refusal(call: Call, policy: Policy) -> str | None:
+    """Why the call is left to the framework, whatever its arrays hold."""
+    if not policy.linalg:
+        return OPTED_OUT
+    if call.dtype not in ("float32", "float64"):
+        return f"dtype {call.dtype} is not supported"
+    if not native.extension:
+        return NO_ENGINE
+    if policy.engine not in ("auto", "native"):
+        return f'the engine "{policy.engine}" has only products'
+    if not (call.batch and min(call.shape)):
+        return TOO_SMALL
+    if policy.engine == "native":
+        return call.obstacle
+    is_thin = call.operation in _WITH_FACTORS and call.shape[2] < _LEAST_COLUMNS
+    if is_thin or min(call.shape[:2]) < _LEAST_SIDE:
+        return TOO_SMALL
+    rates = profile.machine().rates
+    share = rates[f"kernel.{call.dtype}"] / rates[f"stock.{call.framework.name}.{call.dtype}"]
+    return _SLOWER if share < _LEAST_SHARE else call.obstacle
+
+
+def attempt(
+    call: Call,
+    scope: Scope,
+    ours: Callable[[Solver], Result],
+    stock: Callable[[], Any],
+    memo: Hashable = None,
+) -> Result | None:
+    """Our result; or None, after recording why the framework must make the call.
+
+    `stock` is for `verify`. It must change no input, and its first array is compared with ours.
+    """
+    assert scope.policy is not None
+    memo = (call, threading.get_ident()) if memo is None else memo
+    if scope.declines_again(memo):
+        return None
+    if reason := refusal(call, scope.policy):
+        scope.record(call.route(Engine.FRAMEWORK, reason), memo=memo)
+        return None
+    return unseen(_execute, call, scope, ours, stock)
+
+
+def _execute(
+    call: Call, scope: Scope, ours: Callable[[Solver], Result], stock: Callable[[], Any]
+) -> Result | None:
+    assert scope.policy is not None
+    native.spinning.watch()
+    threads = native.reserve_threads(native.thread_counts(call.framework.name, call.threads)[0])
+    with routing.turn(scope, threads):
+        began = time.perf_counter()
+        try:
+            if not rounds_as_usual():
+                raise Unusual(Reason.ROUNDING)
+            how = scope.policy, threads, call.framework.small_pages
+            result = ours(solver := Solver(call.dtype, call.shape[0], *how))
+        except (Unusual, MemoryError) as error:
+            reason = error.args[0] if isinstance(error, Unusual) else Reason.NO_ROOM
+            seconds = time.perf_counter() - began
+            scope.record(call.route(Engine.FRAMEWORK, reason), Measurement(seconds, -seconds))
+            return None
+        measurement = Measurement(time.perf_counter() - began)
+        if scope.policy.verify:
+            theirs = Stock.of(lambda: _first(stock()))
+            measurement = theirs.beside(_first(result), measurement.seconds)
+            theirs.settle()
+    verdict = max(solver.verdicts, key=lambda x: x.boldness)
+    route = call.route(Engine.NATIVE, Reason.RECURSIVE)._replace(
+        levels=verdict.levels,
+        rule=recording.rule_name(verdict),
+        kernel=verdict.method.kernel.name if verdict.method else "plain",
+        proved=all(x.is_proved for x in solver.verdicts),
+    )
+    scope.record(route, measurement)
+    return result
+
+
+def _first(result: Any) -> Matrix:
+    x = result[0] if isinstance(result, tuple) else result
+    return np.asarray(x) if isinstance(x, np.ndarray | np.generic) else np.from_dlpack(x)

@@ -1,0 +1,159 @@
+"""Factors, solutions and inverses of single matrices. Each fills `out`, and changes no input."""
+
+import math
+from dataclasses import replace
+from itertools import pairwise
+from typing import Literal
+
+import numpy as np
+
+from fmm_backends import native
+from fmm_backends.core.dtypes import Matrix, cached_name_of
+from fmm_backends.core.policy import Policy
+from fmm_backends.linalg import recursion
+from fmm_backends.linalg.recursion import NOT_POSITIVE, Recursion, Unusual
+
+NEARLY_SINGULAR = "a pivot is too small to tell from zero"
+BAD_PIVOTS = "a pivot is no row of the matrix"
+
+_SMALLEST = 16  # pivots, which are held against their rounding errors
+_BANDS = 5  # an inverse skips the zeros of the identity in so many steps
+
+
+class Solver:
+    """One call's work in `dtype`, for matrices of up to `side` rows. It may raise `Unusual`."""
+
+    def __init__(
+        self, dtype: str, side: int, policy: Policy, threads: int, small_pages: bool = False
+    ) -> None:
+        self._small_pages = small_pages
+        self._dtype, self._threads = np.dtype(dtype), threads
+        self._recursion = Recursion(dtype, policy, threads)
+        self.verdicts = self._recursion.verdicts
+        block, tall = min(side, recursion.SOLVE_BLOCK), side + 4 * recursion.LU_BLOCK
+        scratch = max(tall * min(side, recursion.LU_BLOCK), block * (block + 64 * threads))
+        self._room(scratch * self._dtype.itemsize)
+
+    def _room(self, size: int) -> int | None:
+        """What `max_workspace` leaves beside so many bytes."""
+        if (most := self._recursion.policy.max_workspace) is not None and most < size:
+            raise MemoryError
+        return most and most - size
+
+    def temporary(self, shape: tuple[int, ...], order: Literal["C", "F"] = "C") -> Matrix:
+        """An array that is no part of the result, and so counts against `max_workspace`."""
+        left = self._room(math.prod(shape) * self._dtype.itemsize)
+        if left is not None:
+            self._recursion.policy = replace(self._recursion.policy, max_workspace=left)
+        return np.empty(shape, self._dtype, order)
+
+    def room_for_lu(self, a: Matrix) -> tuple[Matrix, Matrix]:
+        """For the factors and pivots of one matrix of a stack, in the order that it copies best."""
+        order: Literal["C", "F"] = "F" if abs(a.strides[-2]) < abs(a.strides[-1]) else "C"
+        return self.temporary(a.shape[-2:], order), np.empty(a.shape[-1], np.int32)
+
+    def copy(self, out: Matrix, x: Matrix, lower: bool = False) -> None:
+        if self._small_pages:
+            native.prefer_huge_pages(out)
+        self._recursion.blocks.copy(out, x, cached_name_of(x.dtype), lower)
+
+    def cholesky(self, out: Matrix, a: Matrix, clean: bool = True) -> None:
+        """L from the lower triangle. Above it are zeros if it is to be `clean`, and else A's."""
+        self.copy(out, a, lower=clean)
+        self._recursion.cholesky(out)
+        if not (out.diagonal() ** 2 > self._noise(len(a)) * a.diagonal()).all():
+            raise Unusual(NOT_POSITIVE)
+
+    def lu(self, out: Matrix, a: Matrix, pivots: Matrix) -> None:
+        """As LAPACK's `getrf`, with `pivots` counted from 0."""
+        self.copy(out, a)
+        self._recursion.lu(out, pivots)
+        sizes = np.abs(out.diagonal())
+        for i in {*np.argsort(sizes)[:_SMALLEST], len(sizes) - 1}:
+            if not sizes[i] > self._noise(i) * np.abs(out[i, :i] * out[:i, i]).sum():
+                raise Unusual(NEARLY_SINGULAR)
+
+    def _noise(self, terms: int) -> float:
+        """A pivot below this share of its terms might be zero in the framework's order of sums."""
+        return 2 * math.sqrt(terms) * float(np.finfo(self._dtype).eps)
+
+    def solve_triangular(
+        self, out: Matrix, t: Matrix, b: Matrix, lower: bool, unit: bool = False
+    ) -> None:
+        self.copy(out, b)
+        self._divide(t, out, lower, unit)
+
+    def _divide(self, t: Matrix, x: Matrix, lower: bool, unit: bool = False) -> None:
+        self._recursion.solve(t, x, self._recursion.policy, lower, unit)
+
+    def cholesky_solve(self, out: Matrix, factor: Matrix, b: Matrix) -> None:
+        self.solve_triangular(out, factor, b, lower=True)
+        self._divide(factor.T, out, lower=False)
+
+    def lu_solve(
+        self, out: Matrix, lu: Matrix, pivots: Matrix, b: Matrix, transposed: bool = False
+    ) -> None:
+        if not 0 <= pivots.min() <= pivots.max() < len(lu):
+            raise Unusual(BAD_PIVOTS)
+        pivots, t = np.ascontiguousarray(pivots, np.int32), lu.T if transposed else lu
+        self.copy(out, b)
+        if not transposed:
+            self._recursion.blocks.swap_rows(out, pivots, False)
+        self._divide(t, out, lower=True, unit=not transposed)
+        self._divide(t, out, lower=False, unit=transposed)
+        if transposed:
+            self._recursion.blocks.swap_rows(out, pivots, True)
+
+    def inverse(self, out: Matrix, a: Matrix, room: tuple[Matrix, Matrix]) -> None:
+        self.lu(room[0], a, room[1])
+        self.lu_inverse(out, *room)
+
+    def lu_inverse(self, out: Matrix, lu: Matrix, pivots: Matrix, left: bool = False) -> None:
+        """A·X − I is small, as after `gesv`; or if `left`, X·A − I is, as after `getri`."""
+        x, t = (out.T, lu.T) if left else (out, lu)
+        self._invert_lower(x, t, unit=not left)
+        self._divide(t, x, lower=False, unit=left)
+        self._recursion.blocks.swap_rows(out.T, pivots, True)
+
+    def cholesky_inverse(self, out: Matrix, factor: Matrix) -> None:
+        """L⁻ᵀ·L⁻¹, which is exactly symmetric. It spends the `factor`, which must be clean."""
+        self._invert_lower(out, factor, unit=False)
+        self.copy(factor, out)
+        self._clear(out)
+        for top, end in _bands(len(out)):
+            rows = factor[top:end, :end]
+            self._recursion.add(out[:end, :end], rows.T, rows, 1, self._recursion.policy, True)
+        self.mirror(out)
+
+    def mirror(self, x: Matrix) -> None:
+        """Copies the lower triangle to the upper one."""
+        native.mirror(x, False, self._threads)
+
+    def _invert_lower(self, out: Matrix, t: Matrix, unit: bool) -> None:
+        self._clear(out)
+        np.fill_diagonal(out, 1)
+        for first, end in _bands(len(t)):
+            self._divide(t[first:, first:], out[first:, first:end], lower=True, unit=unit)
+
+    def _clear(self, out: Matrix) -> None:
+        rows = out if out.strides[1] == out.itemsize else out.T
+        self.copy(rows, np.broadcast_to(np.zeros(len(out), self._dtype), out.shape))
+
+    def norm(self, a: Matrix) -> float:
+        """The largest sum of the magnitudes in a column."""
+        (scanner,), _ = native.operands(a, a, self._threads)
+        return float(scanner.moments(None)[1].total.max())
+
+    def is_symmetric(self, a: Matrix) -> bool:
+        return a[0, -1] == a[-1, 0] and native.agree(a, a.T, 1.0, False, 0.0, self._threads)
+
+
+def copy(out: Matrix, x: Matrix) -> None:
+    """On all threads, for two matrices of one dtype."""
+    dtype = cached_name_of(x.dtype)
+    native.factoring(dtype, native.thread_limit()).copy(out, x, dtype, False)
+
+
+def _bands(n: int) -> list[tuple[int, int]]:
+    count = min(_BANDS, 1 + 2 * n // recursion.SOLVE_BLOCK)
+    return list(pairwise(n * i // count for i in range(count + 1)))

@@ -1,0 +1,37 @@
+"""What the adapters share about stacks of matrices."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from fmm_backends.core.dtypes import Matrix
+
+_UNREADABLE = "an array is unaligned, or not in native byte order"
+
+
+def each(function: Callable[..., object], out: Matrix, *stacks: Matrix, **options: Any) -> None:
+    """Calls `function` for each matrix of `out`. The other stacks have its batch shape."""
+    for i in np.ndindex(out.shape[:-2]):
+        function(out[i], *(x[i] for x in stacks), **options)
+
+
+def broadcast(a: Matrix, b: Matrix) -> tuple[Matrix, Matrix] | None:
+    """Two stacks with one batch shape, if they can have one."""
+    if a.shape[:-2] == b.shape[:-2]:
+        return a, b
+    try:
+        batch = np.broadcast_shapes(a.shape[:-2], b.shape[:-2])
+    except ValueError:
+        return None
+    return np.broadcast_to(a, (*batch, *a.shape[-2:])), np.broadcast_to(b, (*batch, *b.shape[-2:]))
+
+
+def unreadable(*arrays: Matrix) -> str | None:
+    return None if all(x.flags.aligned and x.dtype.isnative for x in arrays) else _UNREADABLE
+
+
+def sign(lu: Matrix, pivots: Matrix) -> Matrix:
+    """That of the determinant of each matrix, from its factors."""
+    flips = (pivots != np.arange(pivots.shape[-1])) ^ (lu.diagonal(0, -2, -1) < 0)
+    return np.asarray(1 - 2 * (flips.sum(-1) % 2), lu.dtype)
