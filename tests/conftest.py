@@ -1,12 +1,14 @@
 import os
 import signal
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 from unittest import mock
 
 import pytest
 from hypothesis import settings
 
+from fmm_backends import native
 from fmm_backends.runtime import profile, rates
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
@@ -30,6 +32,14 @@ def _environment():
     """Starting a Dask cluster sets OMP_NUM_THREADS=1 and the like in this process too."""
     with mock.patch.dict(os.environ):
         yield
+
+
+@pytest.fixture
+def two_zen_cores(monkeypatch):
+    """Plans as for those, whatever the machine."""
+    machine = replace(profile.untuned(), rates=rates.default_rates(32, "zen3", ()), spins=False)
+    monkeypatch.setattr(profile, "machine", lambda: machine)
+    monkeypatch.setattr(native, "thread_counts", lambda *_: (2, 2))
 
 
 @pytest.fixture

@@ -211,6 +211,10 @@ class Policy:
         chosen = self.accuracy == "balanced" and self.scaling == "auto"
         return not self.is_entrywise and (chosen or self.named_scaling is not None)
 
+    def entrywise(self) -> "Policy":
+        """This policy, with a preset that keeps the classical bound."""
+        return self if self.is_entrywise else replace(self, accuracy="accurate")
+
     def for_parts(self) -> "Policy":
         """A policy that keeps this promise for a product if each of its parts keeps its own.
 
@@ -218,7 +222,7 @@ class Policy:
         every unscaled promise carries over. Parts would each pick their own scaling factors, but
         K·u·|A||B| is within the scaled bound under any factors, as F ≥ K².
         """
-        return replace(self, accuracy="accurate") if self.is_scaled else self
+        return self.entrywise() if self.is_scaled else self
 
     def __repr__(self) -> str:
         changed = [f for f in fields(self)[1:] if getattr(self, f.name) != f.default]

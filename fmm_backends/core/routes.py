@@ -37,6 +37,7 @@ class Reason(StrEnum):
     SYMMETRIC = "the result is symmetric, so one triangle is computed"
     MIRRORED = "the result is symmetric, so one triangle is copied from the other"
     ZEROS = "zero blocks are skipped"
+    DIAGONAL = "a dominant diagonal is split off"
     RECURSIVE = "by halves, on our product"
     AS_MATMUL = "the einsum runs as NumPy's matrix product"
 

@@ -129,6 +129,81 @@ def gaussian_process(shrink: int = 1) -> Program:
     return draw
 
 
+def _regression(samples: int, features: int) -> tuple[Any, Any]:
+    x = _gaussian(samples, features, dtype="float64")
+    return x, np.sin(x @ _gaussian(features, dtype="float64") / features**0.5)
+
+
+def kernel_ridge(shrink: int = 1) -> Program:
+    """scikit-learn's `KernelRidge` fits 4,000 samples of 50 features, and predicts 1,000."""
+    x, y = _regression(4000 // shrink, 50)
+    model = import_module("sklearn.kernel_ridge").KernelRidge(kernel="rbf")
+    return lambda: model.fit(x, y).predict(x[::4] + 0.1)
+
+
+def gp_regressor(shrink: int = 1) -> Program:
+    """`GaussianProcessRegressor` fits 4,000 samples, and predicts 1,000 with their deviations."""
+    x, y = _regression(4000 // shrink, 5)
+    model = import_module("sklearn.gaussian_process").GaussianProcessRegressor(alpha=0.01)
+    return lambda: model.fit(x, y).predict(x[::4] + 0.1, return_std=True)[1]
+
+
+def newton(shrink: int = 1) -> Program:
+    """Four Newton steps of a logistic regression on 6,000 samples of 1,500 features, in NumPy."""
+    x, y = _regression(6000 // shrink, 1500 // shrink)
+
+    def fit() -> Any:
+        beta = np.zeros(x.shape[1])
+        for _ in range(4):
+            p = 1 / (1 + np.exp(-x @ beta))
+            hessian = (x.T * (p * (1 - p))) @ x + 10 * np.eye(len(beta))
+            beta -= np.linalg.solve(hessian, x.T @ (p - (y > 0)) + 10 * beta)
+        return beta
+
+    return fit
+
+
+def kalman(shrink: int = 1) -> Program:
+    """Two steps of a Kalman filter with 2,000 states and 1,000 observations, in NumPy."""
+    n, m = 2000 // shrink, 1000 // shrink
+    f = 0.9 * np.eye(n) + 0.1 * _gaussian(n, n, dtype="float64") / n**0.5
+    h = _gaussian(m, n, dtype="float64") / n**0.5
+    start = np.cov(_gaussian(n, 2 * n, dtype="float64"))
+
+    def run() -> Any:
+        p = start
+        for _ in range(2):
+            p = f @ p @ f.T + 0.1 * np.eye(n)
+            seen = h @ p
+            p = p - seen.T @ np.linalg.solve(seen @ h.T + np.eye(m), seen)
+        return p
+
+    return run
+
+
+def gaussian_mixture(shrink: int = 1) -> Program:
+    """Two EM steps of scikit-learn's, with four components, on 20,000 samples of 512 features."""
+    x = _gaussian(20_000 // shrink, 512 // shrink, dtype="float64")
+    x += 0.1 * _gaussian(4, x.shape[1])[np.arange(len(x)) % 4]
+    options = {"max_iter": 2, "tol": np.inf, "init_params": "random", "random_state": 0}
+    model = import_module("sklearn.mixture").GaussianMixture(4, **options)
+    return lambda: model.fit(x).covariances_
+
+
+def transformer_step(shrink: int = 1) -> Program:
+    """A training step of a GELU transformer layer of width 1,024 on 8×256 tokens, in torch."""
+    torch, width = import_module("torch"), 1024 // shrink
+    torch.manual_seed(0)
+    layer = torch.nn.TransformerEncoderLayer(width, 16, 4 * width, 0.0, "gelu", batch_first=True)
+    x, y = torch.randn(2, 8, 256 // shrink, width)
+
+    def step() -> Any:
+        loss = torch.nn.functional.mse_loss(layer(x), y)
+        return torch.autograd.grad(loss, [*layer.parameters()])[0]
+
+    return step
+
+
 def path_counts(shrink: int = 1) -> Program:
     """The paths of length three in a random graph on 800 nodes, in NumPy's int64."""
     edges = (np.random.default_rng(0).random((800 // shrink, 800 // shrink)) < 0.02).astype(int)
@@ -162,10 +237,20 @@ PROGRAMS: dict[str, Callable[..., Program]] = {
         markov_power,
         change_of_basis,
         gaussian_process,
+        kernel_ridge,
+        gp_regressor,
+        newton,
+        kalman,
+        gaussian_mixture,
+        transformer_step,
         path_counts,
         four_index_einsum,
     )
 }
+
+
+# These replace a plain loop or an emulated dtype, and so say nothing of what a float user gains.
+SPECIAL = ("prefill", "path_counts", "four_index_einsum")
 
 
 def share_taken(program: Program, policy: fmm.Policy | str = "accurate") -> float:
@@ -180,18 +265,20 @@ def main() -> None:
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"of {', '.join(PROGRAMS)}")
     parser.add_argument("--rounds", type=int, help="default: until the interval is tight")
     parser.add_argument("--seconds", type=float, default=60, help="for each program, at most")
-    args, speeds = parser.parse_args(), []
+    args, speeds = parser.parse_args(), {}
     if unknown := {*args.names} - PROGRAMS.keys():
         parser.error(f"there is no program {min(unknown)!r}; choose from {', '.join(PROGRAMS)}")
     for name in args.names or PROGRAMS:
         program = PROGRAMS[name]()
         ours = {"ours": timing.under("accurate", program)}
         race = racing.race({"stock": program}, ours, args.rounds, args.seconds)
-        speeds.append(race.speed("ours").median)
+        speeds[name] = race.speed("ours").median
         stock, share = race.seconds("stock"), share_taken(program)
         figures = f"{stock:6.2f} s  {race.speed('ours')}  {share:4.0%} taken"
         print(f"{name:<18}{figures}; stock against itself {race.control}", flush=True)
-    print(f"Geometric mean {statistics.geometric_mean(speeds):.2f}×")
+    if floats := [speed for name, speed in speeds.items() if name not in SPECIAL]:
+        mean = statistics.geometric_mean(floats)
+        print(f"Geometric mean of {len(floats)} float32 and float64 programs: {mean:.2f}×")
 
 
 if __name__ == "__main__":

@@ -45,6 +45,22 @@ def _angles(n: int, shift: float = 0) -> Matrix:
     return np.pi / n * np.outer(np.arange(n), np.arange(n) + shift)
 
 
+def _distances(rng: Generator, n: int, dimensions: int) -> Matrix:
+    x = rng.standard_normal((n, dimensions))
+    return np.asarray(np.linalg.norm(x[:, None] - x, axis=-1))
+
+
+def _features(rng: Generator, n: int) -> Matrix:
+    """A table's columns: correlated, in units of their own, and a few of them indicators."""
+    x = _gaussian(rng, n) + rng.standard_normal((n, 8)) @ rng.standard_normal((8, n)) / 3
+    x = np.where(rng.random(n) < 0.2, x > 1, np.where(rng.random(n) < 0.2, np.exp(x), x))
+    return np.asarray(x * 10 ** rng.uniform(-1, 2, n))
+
+
+def _lags(n: int) -> Matrix:
+    return np.abs(np.subtract.outer(np.arange(n), np.arange(n))) / n
+
+
 def _pruned(share: float) -> Callable[[Generator, int], Matrix]:
     return lambda rng, n: (x := _gaussian(rng, n)) * (abs(x) > np.quantile(abs(x), share))
 
@@ -87,6 +103,21 @@ KINDS: dict[str, Callable[[Generator, int], Matrix]] = {
     "sparse Dirichlet": lambda rng, n: rng.dirichlet(np.full(n, 0.2), n),
     "polynomial kernel": _kernel(lambda x: (x + 1) ** 3),
     "exponential kernel": _kernel(np.exp),
+    "Gaussian kernel": lambda rng, n: np.exp(-(_distances(rng, n, 10) ** 2) / 10),
+    "kernel and nugget": lambda rng, n: np.exp(-_distances(rng, n, 3)) + np.eye(n),
+    "distances": lambda rng, n: _distances(rng, n, 3),
+    "covariance": lambda rng, n: np.cov(rng.standard_normal((n, 2 * n))),
+    "correlation": lambda rng, n: np.corrcoef(_features(rng, n).T),
+    "precision": lambda rng, n: np.linalg.inv(np.cov(rng.standard_normal((n, 2 * n)))),
+    "near identity": lambda rng, n: np.eye(n) + 0.1 * _gaussian(rng, n) / n**0.5,
+    "lazy chain": lambda rng, n: 0.9 * np.eye(n) + 0.1 * rng.dirichlet(np.ones(n), n),
+    "table": _features,
+    "random walks": lambda rng, n: np.cumsum(_gaussian(rng, n), 1),
+    "autoregressive": lambda rng, n: np.exp(-5 * _lags(n)),
+    "power spectra": lambda rng, n: rng.exponential(size=(n, n)) / (1 + np.arange(n)),
+    "sharp softmax": lambda rng, n: _stochastic(np.exp(2 * _gaussian(rng, n))),
+    "wide GELU": lambda rng, n: (x := 3 * _gaussian(rng, n)) * _smooth_step(1.7 * x),
+    "sigmoid's gradient": lambda rng, n: _gaussian(rng, n) / np.cosh(_gaussian(rng, n)) ** 2,
     "Cauchy": lambda rng, n: 1 / np.add.outer(*rng.uniform(0.1, 2, (2, n))),
 }
 

@@ -68,6 +68,8 @@ def probe(
     m, n = map(int, rng.choice([x for x in (64, 72, 128, 192, 512) if x * k <= largest], 2))
     if rng.random() < 0.3 and attempt:
         m = n = k = min(k, 1024, math.isqrt(largest))
+    if "diagonal" in str(family) and k * k <= largest and family.seed % 2:
+        m, n = k, k if attempt % 2 else n  # where it is split off
     levels = int(rng.choice([1, 1, 2, 2, 3, 4]))
     dtype = "float64" if rng.random() < 0.1 and max(m, n) * k < 1 << 18 else "float32"
     if engine == "paired":

@@ -4,8 +4,6 @@ Nearly all the arithmetic is in `update`. The engine does the small blocks by su
 inverts none, so LAPACK's backward error bounds hold wherever the updates keep the classical bound.
 """
 
-from dataclasses import replace
-
 from fmm_backends import native
 from fmm_backends.core.dtypes import Matrix
 from fmm_backends.core.guard import Verdict
@@ -40,8 +38,7 @@ class Recursion:
     @property
     def entrywise(self) -> Policy:
         """A pivot may be small beside the other entries, so no preset lets a factor lose it."""
-        policy = self.policy
-        return policy if policy.is_entrywise else replace(policy, accuracy="accurate")
+        return self.policy.entrywise()
 
     def cholesky(self, a: Matrix) -> None:
         """Replaces the lower triangle with L, where L·Lᵀ = A."""

@@ -145,7 +145,10 @@ class Solver:
         return float(scanner.moments(None)[1].total.max())
 
     def is_symmetric(self, a: Matrix) -> bool:
-        return a[0, -1] == a[-1, 0] and native.agree(a, a.T, 1.0, False, 0.0, self._threads)
+        return (
+            a[0, -1] == a[-1, 0]
+            and native.agree(a, a.T, 1.0, False, 0.0, self._threads) is not None
+        )
 
 
 def copy(out: Matrix, x: Matrix) -> None:

@@ -18,13 +18,14 @@ from fmm_backends.native.product import (
     multiply,
 )
 from fmm_backends.native.scanner import exact_working_dtype, operands
-from fmm_backends.native.structure import agree, is_unstructured, mirror
+from fmm_backends.native.structure import agree, agree_by_columns, is_unstructured, mirror
 from fmm_backends.native.threads import cores, thread_counts, thread_limit
 
 __all__ = [
     "Pattern",
     "ShortOfMemory",
     "agree",
+    "agree_by_columns",
     "before_writing",
     "borrowing_openmp",
     "cores",

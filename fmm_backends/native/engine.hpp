@@ -154,20 +154,23 @@ struct Engine {
     return fmm::repeats(read, depths, {tiny, gap, grid});
   }
 
-  bool agree(nb::handle x, nb::handle y, const std::string& type, bool imaginary,
-             const std::string& working, double weight, double tolerance) const {
+  double agree(nb::handle x, nb::handle y, const std::string& type, bool imaginary,
+               const std::string& working, double weight, double tolerance, nb::handle x_factors,
+               nb::handle y_factors) const {
     Buffers buffers;
     Component first = component(buffers, x, type, imaginary, working);
-    const Component second = component(buffers, y, type, imaginary, working);
+    Component second = component(buffers, y, type, imaginary, working);
+    buffers.scale(first.matrix, x_factors, first.kernels->size);
+    buffers.scale(second.matrix, y_factors, first.kernels->size);
     require(first.matrix.rows.count == second.matrix.rows.count &&
                 first.matrix.columns.count == second.matrix.columns.count,
             "x and y", "have one shape");
     (imaginary ? first.part.imag : first.part.real) = weight;
-    bool agrees = false;
+    double peak = 0;
     without_gil([&](Interrupt interrupt) {
-      agrees = fmm::agree(first, second, tolerance, threads, interrupt);
+      peak = fmm::agree(first, second, tolerance, threads, interrupt);
     });
-    return agrees;
+    return peak;
   }
 
   void mirror(nb::handle c, const std::string& type, bool upper, bool conjugates) const {

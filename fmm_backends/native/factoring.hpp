@@ -25,6 +25,15 @@ class Factoring {
     run(x, [&](const Blocks& blocks) { return blocks.copy(x, y, lower), true; });
   }
 
+  bool add_scaled(nb::handle to, nb::handle factors, nb::handle from) const {
+    Buffers buffers;
+    const Matrix x = buffers.block("to", to, type_), y = buffers.matrix("from", from, type_);
+    require(x.rows.count == y.rows.count && x.columns.count == y.columns.count, "to and from",
+            "have one shape");
+    const char* const each = buffers.vector("factors", factors, x.rows.count, kernels_.size);
+    return run(x, [&](const Blocks& blocks) { return blocks.add_scaled(x, each, y); });
+  }
+
   void swap_rows(nb::handle a, nb::handle pivots, bool backwards) const {
     Buffers buffers;
     const Matrix x = buffers.block("a", a, type_);

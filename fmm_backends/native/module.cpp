@@ -95,12 +95,15 @@ NB_MODULE(_fmm_engine, m) {
       .def("flat", &Engine::flat, arg("sizes"), arg("energies"), arg("working"), arg("least"))
       .def("summary", &Engine::summary)
       .def("norms", &Engine::norms)
-      .def("agree", &Engine::agree)
+      .def("agree", &Engine::agree, arg("x"), arg("y"), arg("type"), arg("imaginary"),
+           arg("working"), arg("weight"), arg("tolerance"), arg("x_factors") = nb::none(),
+           arg("y_factors") = nb::none())
       .def("mirror", &Engine::mirror);
 
   nb::class_<Factoring>(m, "Factoring")
       .def(nb::init<const Engine&, const std::string&>())
       .def("copy", &Factoring::copy)
+      .def("add_scaled", &Factoring::add_scaled)
       .def("swap_rows", &Factoring::swap_rows)
       .def("solve", &Factoring::solve)
       .def("cholesky", &Factoring::cholesky)

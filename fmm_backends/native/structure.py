@@ -1,5 +1,7 @@
 """The engine's passes for symmetric products."""
 
+import numpy as np
+
 from fmm_backends.core.dtypes import DTYPES, Matrix
 from fmm_backends.native.library import engine, extension, type_name
 from fmm_backends.native.product import has_rows
@@ -14,10 +16,10 @@ def is_unstructured(dtype: str, a: View, b: View) -> bool:
 
 def agree(
     x: Matrix, y: Matrix, ratio: float, conjugates: bool, tolerance: float, threads: int
-) -> bool:
-    """Whether y is `ratio` times the matrix x, or its conjugate, to a relative `tolerance`.
+) -> float | None:
+    """If y is `ratio` times the matrix x, or its conjugate: the largest part of an entry of either.
 
-    An entry near underflow agrees only if that is zero.
+    The `tolerance` is relative, and an entry near underflow agrees only if it is zero.
     """
     if abs(ratio) < 1:  # a product that underflowed could hide a difference
         x, y, ratio = y, x, 1 / ratio
@@ -25,10 +27,24 @@ def agree(
     parts = [(False, ratio)]
     if dtype.kind == "complex":
         parts.append((True, -ratio if conjugates else ratio))
-    return all(
-        engine(threads).agree(x, y, dtype.name, imaginary, dtype.working, weight, tolerance)
-        for imaginary, weight in parts
-    )
+    peaks: list[float] = []
+    for imaginary, weight in parts:
+        peaks += [
+            engine(threads).agree(x, y, dtype.name, imaginary, dtype.working, weight, tolerance)
+        ]
+        if peaks[-1] < 0:
+            return None
+    return max(peaks)
+
+
+def agree_by_columns(
+    x: Matrix, y: Matrix, factors: tuple[Matrix, Matrix], tolerance: float, threads: int
+) -> float | None:
+    """The same for two real matrices, whose columns are first multiplied by their `factors`."""
+    name, ones = type_name(x.dtype), np.ones(len(x), x.dtype)
+    pairs = ((ones, each) for each in factors)
+    peak: float = engine(threads).agree(x, y, name, False, name, 1.0, tolerance, *pairs)
+    return None if peak < 0 else peak
 
 
 def mirror(c: Matrix, conjugates: bool, threads: int) -> None:

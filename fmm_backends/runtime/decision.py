@@ -12,6 +12,7 @@ from fmm_backends.core import guard, portable
 from fmm_backends.core.dtypes import DTYPES, Matrix
 from fmm_backends.core.guard import Context, Verdict
 from fmm_backends.core.guard.glance import glance
+from fmm_backends.core.guard.rehearsal import rehearse
 from fmm_backends.core.kernels import LIBRARY
 from fmm_backends.core.planner.method import Method
 from fmm_backends.core.planner.plan import Plan, Problem, make_plan
@@ -19,7 +20,7 @@ from fmm_backends.core.policy import Policy
 from fmm_backends.core.routes import Engine, Reason
 from fmm_backends.core.structure import Box
 from fmm_backends.native.library import type_name
-from fmm_backends.runtime import profile, structured
+from fmm_backends.runtime import diagonals, profile, structured
 from fmm_backends.runtime.product import Product
 from fmm_backends.runtime.structured import Structure
 
@@ -56,6 +57,7 @@ class Decision(NamedTuple):
     Attributes:
         refusal: why the plan does not run, if the data or the circumstances forbid it.
         result: where the parts write. If there is a `rest`, that then takes it to `product.out`.
+        terms: the shares of diagonals that were split off, which are added to the result.
         room: set by `execute` if memory was short, to the bytes that might be had.
     """
 
@@ -67,6 +69,7 @@ class Decision(NamedTuple):
     result: Matrix | None = None
     rest: Product | None = None
     room: int | None = None
+    terms: tuple[diagonals.Term, ...] = ()
 
     @property
     def deepest(self) -> Part:
@@ -107,11 +110,25 @@ def decide(product: Product, plan: Plan, structure: Structure | None = None) -> 
         bare, tighter, rest = _divided(product, plan, found)
         if found:
             parts = tuple(_part(bare, tighter, found, box) for box in found.boxes)
+        elif (hollow := None if rest else _without_diagonals(product, plan)) is not None:
+            return hollow
         else:
             parts = (Part(bare, tighter, _examine(product, plan)),)
         return revise(Decision(product, plan, None, parts, found, bare.out, rest))
     except MemoryError:
         return _fall_back(product, plan, Reason.NO_ROOM)
+
+
+def _without_diagonals(product: Product, plan: Plan) -> Decision | None:
+    if (split := diagonals.split(product, plan)) is None:
+        return None
+    verdict = _examine(split.product, split.plan, diagonals.ROUNDINGS)
+    part = Part(split.product, split.plan, verdict)
+    return (
+        Decision(product, plan, None, (part,), None, product.out, terms=split.terms)
+        if verdict.method
+        else None
+    )
 
 
 def revise(decision: Decision) -> Decision:
@@ -190,6 +207,12 @@ def _examine(product: Product, plan: Plan, spent: int = 0, is_whole: bool = True
     a, b = native.operands(product.a, product.b, threads)
     is_simple = product.a.ndim == 2 and product.a.dtype.char in "fd"
     found = glance(plan, a[0], b[0], context) if is_simple else None
+    if is_simple and not (found and found.method) and (methods := rehearse(plan, a[0], b[0])):
+        plan, context, found = (
+            replace(plan, methods=methods),
+            context._replace(is_rehearsed=True),
+            None,
+        )
     return found or guard.examine(plan, a, b, context)
 
 

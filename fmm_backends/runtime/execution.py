@@ -7,7 +7,8 @@ from fmm_backends.core import guard, portable
 from fmm_backends.core.dtypes import DTYPES, Matrix
 from fmm_backends.core.guard import Verdict
 from fmm_backends.core.planner import cost
-from fmm_backends.core.routes import Engine
+from fmm_backends.core.routes import Engine, Reason
+from fmm_backends.runtime import diagonals
 from fmm_backends.runtime.decision import Decision, Part
 
 _ALL = slice(None)
@@ -21,9 +22,12 @@ def execute(decision: Decision) -> Decision:
         parts = tuple(part._replace(verdict=run(part)) for part in decision.parts)
     except native.ShortOfMemory as short:
         return decision._replace(room=short.limit)
-    if (decision := decision._replace(parts=parts)).stands:
+    decision, threads = decision._replace(parts=parts), decision.plan.problem.threads or 1
+    if decision.stands and not diagonals.add(decision.terms, threads):
+        return decision._replace(parts=(parts[0]._replace(verdict=Verdict(None, Reason.OVERFLOW)),))
+    if decision.stands:
         for mirror in decision.structure.mirrors if decision.structure else ():
-            native.mirror(c[mirror.place], mirror.conjugates, decision.plan.problem.threads or 1)
+            native.mirror(c[mirror.place], mirror.conjugates, threads)
         if decision.rest:
             decision.rest.finish(c)
     return decision

@@ -50,7 +50,7 @@ class Journal:
     def copy(self, record: Record) -> None:
         """Passes on a record from one of this worker's own workers."""
         tally = self.new_tally(route_of(record), record.flops // max(record.calls, 1))
-        count(tally, Measurement(*(getattr(record, name) or 0.0 for name in Measurement._fields)))
+        count(tally, Measurement.of(record))
         tally[CALLS] = record.calls
 
     def note(self, text: str) -> None:

@@ -16,15 +16,21 @@ from fmm_backends.runtime.product import Product, is_same_view
 # c·A is rounded, and so are our guess at c and our own product: four roundoffs. Two entries that
 # far apart in each operand put this many between a term and its mirror image.
 _TOLERANCE, MIRROR_ROUNDINGS = 4, 12
+_SAMPLED = 1 << 16  # entries at a time
 _LEAST_INEXACT = 256  # from this K on, our classical product has that many roundings to spare
 
 
 class Mirror(NamedTuple):
-    """The result at one `place` in the batch is symmetric, or Hermitian if it `conjugates`."""
+    """The result at one `place` in the batch is symmetric, or Hermitian if it `conjugates`.
+
+    No term is above the square of `peak`.
+    """
 
     place: tuple[int, ...]
     conjugates: bool
     is_exact: bool
+    peak: float = math.inf
+    is_weighted: bool = False
 
 
 def is_ruled_out(a: Matrix, b: Matrix) -> bool:
@@ -51,25 +57,70 @@ def support(x: Matrix, sample: Matrix, threads: int) -> Support:
 
 
 def mirrors(plan: Plan, product: Product, x: Matrix, y: Matrix) -> list[Mirror]:
-    """The products of the batch in which B is a real multiple of Aᵀ or Aᴴ.
+    """The products of the batch in which B is a real multiple of Aᵀ or Aᴴ, or has its rows
+    weighted.
 
     `x` and `y` are the corners of A and of Bᵀ.
     """
     a, b, dtype = product.a, product.b.mT, DTYPES[plan.problem.dtype]
     if a.shape != b.shape or a.shape[-2] < 2:
         return []
-    p, q = (np.abs(z).reshape(*z.shape[:-2], -1) for z in (x, y))
-    p, q = (z / z.max(-1, keepdims=True) for z in (p, q))
-    is_likely = ~(np.abs(p - q) > 1e-5).any(-1)  # a NaN, as from 0/0, rules out nothing
-    if not is_likely.any():
+    if not (is_likely := _are_alike(x, y, -2)).any():
         return []
+    is_multiple = _are_alike(x, y, (-2, -1))
     found = (
-        _mirror(plan, i, a[i], b[i], x[i], y[i])
+        (is_multiple[i] and _mirror(plan, i, a[i], b[i], x[i], y[i]))
+        or _weighted(plan, i, a[i], b[i])
         for i in np.ndindex(is_likely.shape)
         if is_likely[i]
     )
     flips = dtype.kind == "complex" and product.conjugate[0] != product.conjugate[1]
     return [x._replace(conjugates=x.conjugates != flips) for x in found if x]
+
+
+def _are_alike(x: Matrix, y: Matrix, axis: int | tuple[int, int]) -> Matrix:
+    """Whether corners' magnitudes are in proportion along `axis`. A NaN rules out nothing."""
+    p, q = (np.abs(z) / np.abs(z).max(axis, keepdims=True) for z in (x, y))
+    return np.asarray(~(np.abs(p - q) > 1e-5).any((-2, -1)))
+
+
+def _weighted(plan: Plan, index: tuple[int, ...], a: Matrix, b: Matrix) -> Mirror | None:
+    """Whether, for each inner index, one operand's column is a multiple of the other's.
+
+    The smaller is multiplied up, as underflow could hide a difference. If it is zero, the other is
+    multiplied by zero.
+    """
+    dtype = DTYPES[plan.problem.dtype]
+    if a.dtype.char not in "fd" or (samples := _samples(a, b)) is None:
+        return None
+    x, y = samples
+    a_is_less, has_zero = np.abs(x) < np.abs(y), (x == 0) | (y == 0)
+    ratio = np.where(has_zero, 1, np.where(a_is_less, y / x, x / y))
+    rest = ((x == 0) == (y == 0)).astype(a.dtype)
+    factors = np.where(a_is_less, ratio, rest), np.where(a_is_less, rest, ratio)
+    is_exact = bool((np.abs(np.frexp(ratio)[0]) == 0.5).all())
+    tolerances = [0.0] * is_exact + [_TOLERANCE * dtype.roundoff] * (a.shape[1] >= _LEAST_INEXACT)
+    for tolerance in tolerances:
+        peak = native.agree_by_columns(a, b, factors, tolerance, plan.problem.threads or 1)
+        if peak is not None:
+            return Mirror(index, False, not tolerance, peak, is_weighted=True)
+    return None
+
+
+def _samples(a: Matrix, b: Matrix) -> Matrix | None:
+    """A pair of entries from each column, not both zero unless all are; or None on a mismatch."""
+    m, k = a.shape
+    found, columns, top = np.zeros((2, k), a.dtype), np.arange(k), 0
+    rows = np.array([0, m // 2, m - 1])
+    while rows.size and columns.size:
+        x, y = (z[rows[:, None], columns] for z in (a, b))
+        if (((x == 0) != (y == 0)).any(0) & x.any(0) & y.any(0)).any():
+            return None
+        best = (np.abs(x) + np.abs(y)).argmax(0), np.arange(len(columns))
+        found[:, columns] = x[best], y[best]
+        columns = columns[~found[:, columns].any(0)]
+        rows = np.arange(top, top := min(m, top + max(1, _SAMPLED // max(1, len(columns)))))
+    return found
 
 
 def _mirror(
@@ -93,6 +144,7 @@ def _mirror(
         return None
     tolerance = 0 if is_exact else _TOLERANCE * dtype.roundoff
     for conjugates in (False, True)[: 1 + (dtype.kind == "complex")]:
-        if any(native.agree(a, b, c, conjugates, tolerance, threads) for c in (ratio, -ratio)):
-            return Mirror(index, conjugates, is_exact)
+        for signed in (ratio, -ratio):
+            if (peak := native.agree(a, b, signed, conjugates, tolerance, threads)) is not None:
+                return Mirror(index, conjugates, is_exact, peak)
     return None

@@ -71,7 +71,10 @@ def _rule_name(tree: Tree) -> str:
 def route_taken(decision: Decision) -> Route:
     (_, plan, refusal, parts, structure, *_), verdict = decision, decision.verdict
     texts = [*structure.reasons] if structure and not refusal else [verdict.text(plan)]
-    texts += [Reason.CRAMPED] * any(map(_is_cramped, parts))
+    texts += [Reason.DIAGONAL] * bool(decision.terms)
+    texts += [Reason.CRAMPED] * (
+        plan.policy.max_workspace is not None and any(map(_is_cramped, parts))
+    )
     return route(plan.problem, plan.policy, decision.engine, verdict, "; ".join(texts))
 
 
@@ -79,7 +82,7 @@ def _is_cramped(part: Part) -> bool:
     """Whether `max_workspace` changes how the leaves are grouped, and so the order of the sums."""
     plan, method = part.plan, part.verdict.method
     is_exact = DTYPES[plan.problem.dtype].kind == "integer"
-    if plan.policy.max_workspace is None or is_exact or not (method and method.tree.levels):
+    if is_exact or not (method and method.tree.levels):
         return False
     policies = plan.policy, replace(plan.policy, max_workspace=None)
     x, y = (Timing(plan.problem, z, profile.machine(), plan.engine) for z in policies)

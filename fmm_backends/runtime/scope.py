@@ -5,7 +5,7 @@ import threading
 import time
 from collections.abc import Callable, Hashable
 from contextvars import ContextVar, copy_context
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -74,6 +74,10 @@ class Scope:
             if len(self.declined) >= _MAX_MEMOS:
                 self.declined.clear()
             self.declined[memo] = tallies
+
+    def entrywise(self, is_wanted: bool) -> "Scope":
+        """The same, but with the classical bound if that is wanted."""
+        return replace(self, policy=self.policy.entrywise()) if is_wanted and self.policy else self
 
     def note(self, text: str) -> None:
         """Tells each report something that its records cannot show."""

@@ -5,9 +5,13 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
+
 from fmm_backends import native
 from fmm_backends.core import guard
 from fmm_backends.core.brent import Shape
+from fmm_backends.core.dtypes import DTYPES
+from fmm_backends.core.guard import ranges
 from fmm_backends.core.kernels import PLAIN
 from fmm_backends.core.planner.plan import Plan, make_plan
 from fmm_backends.core.routes import Engine, Reason
@@ -89,8 +93,12 @@ def find(product: Product, plan: Plan) -> Structure | Reason | None:
         cut = cut._replace(boxes=uncut, reasons=(Reason.MIRRORED,))
     else:
         return None
-    # A zero block may be skipped only against finite data.
-    return guard.range_refusal(plan, *native.operands(a, b, threads), abs(product.alpha)) or cut
+    # A zero block may be skipped only against finite data. Finding the mirrors may have shown that.
+    most, gain = max(x.peak for x in mirrors) if is_lower else math.inf, abs(product.alpha)
+    peak = np.array(most, DTYPES[plan.problem.dtype].working)
+    if most < math.inf and ranges.fits(plan, peak, peak, None, gain):
+        return cut
+    return guard.range_refusal(plan, *native.operands(a, b, threads), gain) or cut
 
 
 def mirrored(product: Product, plan: Plan) -> Structure | None:
@@ -105,6 +113,8 @@ def mirrored(product: Product, plan: Plan) -> Structure | None:
 
 
 def plan_of(plan: Plan, cut: Structure, box: Box) -> Plan:
+    if any(x.is_weighted for x in cut.mirrors):  # a scaled promise would not be symmetric
+        plan = replace(plan, policy=plan.policy.for_parts())
     methods = tuple(x for x in plan.methods if x.kernel.is_fast and not x.tree.levels)
     if methods and cut.is_triangle(box):
         own = plan_for(plan, box.shape, may_be_fast=False)

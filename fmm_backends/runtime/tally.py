@@ -19,6 +19,10 @@ class Measurement(NamedTuple):
     stock_seconds: float = 0.0
     difference: float = 0.0
 
+    @classmethod
+    def of(cls, record: Record) -> "Measurement":
+        return cls(*(getattr(record, name) or 0.0 for name in cls._fields))
+
 
 def new_tally() -> Tally:
     return memoryview(array("d", [0.0] * FIGURES))

@@ -15,6 +15,7 @@ SIZES = {
     "thin": ((1, 3), (20, 300), (20, 200)),
     "small": ((10, 70), (10, 140), (10, 70)),
     "medium": ((128, 200), (128, 420), (128, 200)),
+    "large": ((250, 330), (250, 330), (250, 330)),
     "long": ((64, 80), (600, 1400), (64, 80)),
     "longest": ((8, 30), (4000, 6000), (8, 30)),
 }
@@ -60,13 +61,15 @@ SETTING = POLICY | {
     "instruction_set": _weighted(internals.INSTRUCTION_SETS),
     "dtype": {"float32": 24, "float64": 10, "complex64": 8, "complex128": 2}
     | {"float16": 5, "bfloat16": 5, **_weighted([*_INTEGERS, "bool"])},
-    "size": _weighted(SIZES, small=2, medium=9, long=3, longest=2),
-    "sides": {"different": 6, "m = n": 3, "k = n": 0.5},
+    "size": _weighted(SIZES, small=2, medium=9, large=0.5, long=3, longest=2),
+    "sides": {"different": 6, "m = n": 3, "k = n": 0.5, "m = k": 0.5, "square": 0.5},
     "batch": {((), ()): 12, ((2,), (2,)): 2, ((3,), ()): 1, ((), (2,)): 1, ((2, 1), (2,)): 0.5},
 }
 DATA = {
     "entries": _weighted(data.ENTRIES, Gaussian=6, positive=3, disjoint=3),
-    "structure": {"none": 5} | dict.fromkeys(data.ZEROS, 1) | dict.fromkeys(data.SQUARE, 3),
+    "structure": {"none": 5, "diagonal": 1}
+    | dict.fromkeys(data.ZEROS, 1)
+    | dict.fromkeys(data.SQUARE, 3),
     "spoil": _weighted(data.SPOILS, none=18, entry=4),
     "a_layout": _weighted(LAYOUTS, C=6, Fortran=6),
     "b_layout": _weighted(LAYOUTS, C=6, Fortran=6),
@@ -119,6 +122,17 @@ THEMES = {
     "symmetric": Theme(
         _FLOATS | {"sides": ["m = n"], "structure": list(data.SQUARE), "entries": data.BALANCED},
         "one triangle, mirrored",
+    ),
+    "weighted": Theme(
+        {"dtype": ["float32", "float64"], "sides": ["m = n"], "structure": ["weighted"]}
+        | {"entries": data.BALANCED, "size": ["medium", "long"]},
+        "one triangle",
+    ),
+    "diagonal": Theme(
+        {"dtype": ["float32", "float64"], "sides": ["k = n", "m = k", "square"], "size": ["large"]}
+        | {"structure": ["diagonal"], "accuracy": ["accurate", "proved"], "batch": [((), ())]}
+        | {"tree": ["levels=0", "levels=1"], "engine": ["auto", "blas"]},
+        "diagonal split",
     ),
     "guarded": Theme(
         _FLOATS
@@ -208,4 +222,5 @@ def _shape(rng, case):
     m, k, n = (rng.randint(*ends) for ends in SIZES[case.size])
     if rng.random() < 0.5:
         m, n = n, m
-    return {"different": (m, k, n), "m = n": (m, k, m), "k = n": (m, n, n)}[case.sides]
+    shapes = {"different": (m, k, n), "m = n": (m, k, m), "k = n": (m, n, n), "m = k": (m, m, n)}
+    return shapes.get(case.sides, (m, m, m))

@@ -90,6 +90,21 @@ def _first_mirrored(rng, a, b):
     return a, b
 
 
+def _weighted(rng, a, b):
+    weights = rng.choice([0, -1, 0.5, *rng.uniform(-1, 1, rng.choice([0, 9]))], a.shape[-1])
+    return [a, (a * weights).astype(a.dtype)][:: rng.choice([1, -1])]
+
+
+def _diagonal(rng, a, b):
+    """What is off it is made small, so that the range stays as it was."""
+    return [
+        np.where(np.eye(*x.shape[-2:]), x, x / 256).astype(x.dtype)
+        if x.shape[-2] == x.shape[-1]
+        else x
+        for x in (a, b)
+    ]
+
+
 _triangular = _masked(lambda line, inner: inner <= line)
 
 ZEROS = {
@@ -105,8 +120,9 @@ SQUARE = {
     "Hermitian": _mirrored(1, np.conj),
     "symmetric and triangular": lambda rng, a, b: [_triangular(rng, a, a)[0]] * 2,
     "first symmetric": _first_mirrored,
+    "weighted": _weighted,
 }
-STRUCTURES = {"none": lambda rng, a, b: (a, b)} | ZEROS | SQUARE
+STRUCTURES = {"none": lambda rng, a, b: (a, b), "diagonal": _diagonal} | ZEROS | SQUARE
 
 # What one entry becomes, given the largest of its operand.
 SPOILS = {

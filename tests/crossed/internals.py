@@ -69,6 +69,7 @@ ROUTES = {
     "no room": lambda record, _: "too little memory" in record.reason,
     "one triangle": lambda record, _: "triangle is computed" in record.reason,
     "mirrored": lambda record, _: "triangle is copied" in record.reason,
+    "diagonal split": lambda record, _: "diagonal" in record.reason,
     "zero blocks": lambda record, _: "zero blocks" in record.reason,
     "fast part": lambda record, _: "zero blocks" in record.reason and record.levels,
 }

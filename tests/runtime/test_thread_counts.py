@@ -22,7 +22,7 @@ SPY = """
             with fmm.enable(fmm.Policy("fast", levels=1)):
                 float((library.ones((8, 6)) @ library.ones((6, 4))).sum())
             native.multiply = multiply
-            return seen[0]
+            return seen[-1]  # the hooks test themselves first
 """
 
 

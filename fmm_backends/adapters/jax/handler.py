@@ -37,10 +37,15 @@ def is_ready() -> bool:
         return _register()
 
 
-def call(tag: str, contraction: Contraction, a: jax.Array, b: jax.Array) -> jax.Array:
-    """Traces the custom call. It holds values only, so it is valid in a persistent cache."""
+def call(
+    tag: str, contraction: Contraction, entrywise: bool, a: jax.Array, b: jax.Array
+) -> jax.Array:
+    """Traces the custom call. It holds values only, so it is valid in a persistent cache.
+
+    An `entrywise` product has the classical bound, whatever the preset of `tag`.
+    """
     result = jax.ShapeDtypeStruct(contraction.out_shape, a.dtype)
-    return jax.ffi.ffi_call(TARGET, result)(a, b, call=json.dumps([tag, *contraction]))
+    return jax.ffi.ffi_call(TARGET, result)(a, b, call=json.dumps([tag, *contraction, entrywise]))
 
 
 def is_stale(tag: str) -> jax.Array:
@@ -77,9 +82,9 @@ def _offer(capsule: object) -> None:
 
 
 @lru_cache(maxsize=1024)
-def _parse(call: str) -> tuple[str, Contraction]:
-    tag, a, b, dtype = json.loads(call)
-    return tag, Contraction(Side(*a), Side(*b), dtype)
+def _parse(call: str) -> tuple[str, Contraction, bool]:
+    tag, a, b, dtype, *entrywise = json.loads(call)  # which earlier releases' programs lack
+    return tag, Contraction(Side(*a), Side(*b), dtype), any(entrywise)
 
 
 def _run(call: str, *buffers: memoryview) -> None:
@@ -102,8 +107,8 @@ answers: dict[str, Callable[..., None]] = {_ASKS: _tell_staleness}  # by a call'
 
 
 def _multiply(call: str, a_bytes: memoryview, b_bytes: memoryview, out_bytes: memoryview) -> None:
-    tag, contraction = _parse(call)
-    scope, problem = listeners.while_running(tag), contraction.problem()
+    tag, contraction, entrywise = _parse(call)
+    scope, problem = listeners.while_running(tag).entrywise(entrywise), contraction.problem()
     a, b = contraction.stacks(
         np.frombuffer(a_bytes, problem.dtype).reshape(contraction.a.shape),
         np.frombuffer(b_bytes, problem.dtype).reshape(contraction.b.shape),

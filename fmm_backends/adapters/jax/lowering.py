@@ -44,16 +44,14 @@ def _lower_dot_general(stock: Rule, context: Context, a: Any, b: Any, **params: 
     tag = tags.tag_in(context)
     if tag == tags.OFF:
         return stock(context, a, b, **params)
-    refusal = PRECISION if _opts_out(params["precision"]) else None
-    scope = listeners.while_compiling(tag)
-    dimensions = params["dimension_numbers"]
-    return lower(partial(stock, **params), context, a, b, dimensions, tag, scope, refusal)
-
-
-def _opts_out(precision: Any) -> bool:
-    if isinstance(precision, tuple):
-        return isinstance(precision, lax.DotAlgorithm) or lax.Precision.HIGHEST in precision
-    return precision not in (None, lax.DotAlgorithmPreset.DEFAULT)
+    precision, scope = params["precision"], listeners.while_compiling(tag)
+    if type(precision) is tuple:  # on a CPU, HIGHEST asks for the classical bound and no more
+        is_highest = lax.Precision.HIGHEST in precision
+        is_ours, scope = not is_highest or device(context) == "cpu", scope.entrywise(is_highest)
+    else:
+        is_ours = precision in (None, lax.DotAlgorithmPreset.DEFAULT)
+    how = params["dimension_numbers"], tag, scope, None if is_ours else PRECISION
+    return lower(partial(stock, **params), context, a, b, *how)
 
 
 def lower(
@@ -89,7 +87,7 @@ def lower(
     multiply: sharding.Multiply
     if plan.engine.is_staged:
         pending.expect(across_devices=sharding.spans_devices(context))
-        multiply = partial(handler.call, tag, contraction)
+        multiply = partial(handler.call, tag, contraction, plan.policy.is_entrywise)
     else:
         listeners.remember_unseen(tag, scope, problem, "portable")
         multiply = partial(_multiply_portably, plan, scope, contraction)

@@ -4,15 +4,18 @@ import math
 import string
 from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from fmm_backends.adapters.numpy import slabs
 from fmm_backends.adapters.numpy.calls import require
 from fmm_backends.core.dtypes import DTYPES, Array, name_of
 from fmm_backends.core.planner.cost import TOO_SMALL
 from fmm_backends.core.planner.plan import Problem
+from fmm_backends.core.routes import Reason
 from fmm_backends.runtime import frameworks, routing
 from fmm_backends.runtime.product import Caller, Product
 from fmm_backends.runtime.scope import Scope, unrouted
@@ -31,6 +34,19 @@ class Labels(NamedTuple):
     out: str
 
 
+class _Role(NamedTuple):
+    """An operand or the result, and the labels that make its rows and its columns."""
+
+    array: NDArray[Any]
+    labels: str
+    sides: tuple[list[str], list[str]]
+
+    def at(self, place: slabs.Slab) -> "_Role":
+        return self._replace(
+            array=self.array[tuple(place.get(x, slice(None)) for x in self.labels)]
+        )
+
+
 def attempt(args: Sequence[Any], kwargs: Mapping[str, Any], scope: Scope, memo: Hashable) -> Array:
     """`numpy.einsum(*args, **kwargs)` as a matrix product, or else NotImplemented."""
     return unrouted(_attempt, args, kwargs, scope, memo)
@@ -44,9 +60,8 @@ def _attempt(args: Sequence[Any], kwargs: Mapping[str, Any], scope: Scope, memo:
         return NotImplemented
     assert scope.policy is not None
     problem = call.problem()
-    terms = problem.batch * math.prod(problem.shape)
-    is_large = terms >= _FEWEST_TERMS and min(problem.shape) >= _SHORTEST_SIDE
-    if not terms or not (is_large or routing.plan_for(problem, scope.policy).is_forced):
+    is_empty = 0 in (problem.batch, *problem.shape)
+    if is_empty or not (_is_large(problem) or routing.plan_for(problem, scope.policy).is_forced):
         routing.decline(problem, scope, TOO_SMALL, memo)
         return NotImplemented
     return call.run(scope)
@@ -72,7 +87,7 @@ class _Call:
         # NumPy's own answer on a corner of the operands has the dtype and the layout, or the error.
         model = np.einsum(text, *(x[(slice(2),) * x.ndim] for x in arrays[:2]), **options)
         self._dtype, self._out = model.dtype, out
-        self._loop = partial(np.einsum, text, self._a, self._b, **options)
+        self._loop = partial(np.einsum, text, **options)
         require(name_of(self._dtype) in DTYPES and self._dtype.isnative and model.ndim > 0)
         if out is not None:
             require(out.shape == self._shape(labels.out))
@@ -106,37 +121,90 @@ class _Call:
     def _shape(self, labels: Sequence[str]) -> tuple[int, ...]:
         return tuple(self._sizes[x] for x in labels)
 
-    def problem(self) -> Problem:
+    def problem(self, slab: Mapping[str, int] | None = None) -> Problem:
         groups = self._rows, self._inner, self._columns, self._batch
-        m, k, n, batch = (math.prod(self._shape(group)) for group in groups)
+        m, k, n, batch = (math.prod((slab or self._sizes)[x] for x in group) for group in groups)
         return Problem(m, k, n, name_of(self._dtype), frameworks.NUMPY, batch)
 
-    def _stack(self, x: NDArray[Any], labels: str, rows: list[str], columns: list[str]) -> Array:
+    def _stack(self, role: _Role) -> Array:
         """A view if the strides allow one, and else a copy."""
-        wanted = (*self._batch, *rows, *columns)
-        x = x.transpose([labels.index(label) for label in wanted if label in labels])
-        own = (self._sizes[label] if label in labels else 1 for label in self._batch)
-        sides = [math.prod(self._shape(group)) for group in (rows, columns)]
-        x = np.require(x, self._dtype, "A").reshape(*own, *sides)
-        shape = (*self._shape(self._batch), *sides)
-        return x if x.shape == shape else np.broadcast_to(x, shape)
+        sizes, x = dict(zip(role.labels, role.array.shape, strict=True)), self._in_order(role)
+        if not self._is_view(role, sizes):
+            x = x.astype(self._dtype, "K" if max(map(len, role.sides)) < 2 else "C")
+        sides = (math.prod(sizes[label] for label in side) for side in role.sides)
+        return x.reshape(*(sizes.get(label, 1) for label in self._batch), *sides)
+
+    def _in_order(self, role: _Role) -> NDArray[Any]:
+        wanted = (*self._batch, *role.sides[0], *role.sides[1])
+        return role.array.transpose([role.labels.index(x) for x in wanted if x in role.labels])
+
+    def _is_view(self, role: _Role, sizes: Mapping[str, int]) -> bool:
+        """Whether a slab of that size is a stack that a BLAS can take as it is."""
+        x, axes = role.array, []
+        strides = dict(zip(role.labels, x.strides, strict=True))
+        for side in ([i for i in side if sizes[i] > 1] for side in role.sides):
+            if any(strides[i] != strides[j] * sizes[j] for i, j in pairwise(side)):
+                return False
+            axes += [(strides[side[-1]], math.prod(sizes[i] for i in side))] if side else []
+        axes.sort()
+        is_dense = all(step == x.itemsize for step, _ in axes[:1])
+        is_apart = all(outer >= step * length for (step, length), (outer, _) in pairwise(axes))
+        return is_dense and is_apart and x.dtype == self._dtype and x.flags.aligned
+
+    def _copies(self, roles: list[_Role], sizes: Mapping[str, int]) -> int:
+        """The bytes that a slab needs. NumPy's product of half precision runs in float32."""
+        size, total = self._dtype.itemsize, 0
+        widened = 4 * (size == 2 and self._dtype.kind not in "iub")
+        for role in roles:
+            entries = math.prod(sizes[x] for x in role.labels)
+            total += entries * (widened + size * (not self._is_view(role, sizes)))
+        return total
 
     def run(self, scope: Scope) -> Array:
-        labels, out = self._labels, self._out
-        if out is None:
-            out = np.empty(self._shape(self._order), self._dtype)
-            out = out.transpose([self._order.index(x) for x in labels.out])
-        a = self._stack(self._a, labels.a, self._rows, self._inner)
-        b = self._stack(self._b, labels.b, self._inner, self._columns)
-        stacked = partial(self._stack, labels=labels.out, rows=self._rows, columns=self._columns)
-        c = stacked(out)
-        caller = Caller(frameworks.NUMPY, stock=lambda: stacked(self._loop()), loops=True)
-        routing.multiply(Product(a, b, c, caller), scope)
-        if not np.may_share_memory(c, out):
-            axes = (*self._batch, *self._rows, *self._columns)
-            view = out.transpose([labels.out.index(x) for x in axes])
-            view[...] = c.reshape(view.shape)
+        """NotImplemented if no slab is both small enough and worth a product."""
+        assert scope.policy is not None
+        out, problem = self._allocate() if self._out is None else self._out, self.problem()
+        roles = [
+            _Role(self._a, self._labels.a, (self._rows, self._inner)),
+            _Role(self._b, self._labels.b, (self._inner, self._columns)),
+            _Role(out, self._labels.out, (self._rows, self._columns)),
+        ]
+        copies = partial(self._copies, roles)
+        slab = slabs.cut(self._sizes, self._order, copies, slabs.budget(scope.policy))
+        is_aliased = any(np.may_share_memory(out, x) for x in (self._a, self._b))
+        if slab == self._sizes:
+            self._multiply(roles, {}, slabs.leaving_room(scope, problem, copies(slab)) or scope)
+        elif slab and not is_aliased and _is_large(self.problem(slab)):
+            places = slabs.each(self._sizes, slab)
+            slabs.as_one(problem, scope, (partial(self._multiply, roles, x) for x in places))
+        else:
+            routing.decline(problem, scope, Reason.NO_ROOM)
+            return NotImplemented
         return out
+
+    def _allocate(self) -> NDArray[Any]:
+        shape, step, strides = self._shape(self._labels.out), self._dtype.itemsize, {}
+        for label in reversed(self._order):
+            strides[label], step = step, step * self._sizes[label]
+        return np.ndarray(shape, self._dtype, strides=[strides[x] for x in self._labels.out])
+
+    def _multiply(self, roles: list[_Role], place: slabs.Slab, scope: Scope) -> None:
+        x, y, out = (role.at(place) for role in roles)
+        a, b, c = map(self._stack, (x, y, out))
+        a, b = (np.broadcast_to(z, (*c.shape[:-2], *z.shape[-2:])) for z in (a, b))
+
+        def stock() -> Array:
+            return self._stack(out._replace(array=self._loop(x.array, y.array)))
+
+        routing.multiply(Product(a, b, c, Caller(frameworks.NUMPY, stock=stock, loops=True)), scope)
+        if not np.may_share_memory(c, out.array):
+            view = self._in_order(out)
+            view[...] = c.reshape(view.shape)
+
+
+def _is_large(problem: Problem) -> bool:
+    terms = problem.batch * math.prod(problem.shape)
+    return terms >= _FEWEST_TERMS and min(problem.shape) >= _SHORTEST_SIDE
 
 
 def _outermost_first(labels: str, x: NDArray[Any]) -> list[str]:

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from fmm_backends.adapters.numpy import slabs
 from fmm_backends.adapters.numpy.calls import READERS, Call
 from fmm_backends.core.dtypes import Array, cached_name_of
 from fmm_backends.core.guard.operand import spread
 from fmm_backends.core.planner.plan import Problem
-from fmm_backends.core.routes import Engine
+from fmm_backends.core.routes import Engine, Reason
 from fmm_backends.runtime import frameworks, routing
 from fmm_backends.runtime.product import Caller, Product, fold_batch
 from fmm_backends.runtime.recognition import is_ruled_out
@@ -75,10 +76,17 @@ def _multiply(product: Call, scope: Scope, memo: Hashable, if_unstructured: Hash
         routing.decline(plan.problem, scope, DENSE)
         return False
     direct = _is_usable(out, dtype) and _distinct(out).shape == out.shape
+    copied = sum(_distinct(x).size for x in (a, b) if not _is_usable(x, dtype))
+    room = slabs.leaving_room(
+        scope, plan.problem, (copied + out.size * (not direct)) * dtype.itemsize
+    )
+    if room is None:
+        routing.decline(plan.problem, scope, Reason.NO_ROOM)
+        return False
     buffer = out if direct else np.empty(out.shape, dtype)
     a, b = _usable(a, dtype), _usable(b, dtype)
     caller = Caller(frameworks.NUMPY, stock=lambda: _stock(a, b))
-    if not routing.multiply(Product(a, b, buffer, caller), scope):
+    if not routing.multiply(Product(a, b, buffer, caller), room):
         return False
     if dtype == np.float16 and _has_infinity(buffer):
         _flag_overflow()

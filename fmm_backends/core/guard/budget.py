@@ -30,19 +30,27 @@ class Variant(NamedTuple):
 class Budget:
     """What the guard may spend after its first pass, on all its tries together.
 
-    It is what a product loses if it is refused in the end. A forced plan has no limit.
+    It is what a product loses if it is refused in the end. A forced plan has no limit, and one
+    that has passed a rehearsal has enough for the clipped floor.
     """
 
-    def __init__(self, plan: Plan) -> None:
-        gains = plan.levels + 2 * plan.methods[0].kernel.is_fast  # which gains as much as two
-        self._left = math.inf if plan.is_forced else min(_AT_MOST, _FOR_A_LEVEL * max(1, gains))
-        self._whole = self._left
+    def __init__(self, plan: Plan, is_rehearsed: bool = False) -> None:
+        self._plan = plan
         self.one_pass, self.judging = _pass_cost(plan), _JUDGE / plan.problem.k
         self.one_try = (
             _TRY
             * (plan.problem.threads or 1)
             / (plan.problem.batch * math.prod(plan.problem.shape))
         )
+        gains = plan.levels + 2 * plan.methods[0].kernel.is_fast  # which gains as much as two
+        usual = min(_AT_MOST, _FOR_A_LEVEL * max(1, gains))
+        self._left = max(usual, is_rehearsed * (2 * self.one_try + 2 * self.one_pass))
+        self._left = self._whole = math.inf if plan.is_forced else self._left
+
+    @property
+    def affords_a_search(self) -> bool:
+        """Whether there is time to scale and to clip the lines, and to try every method."""
+        return self.has(len(self._plan.methods) * self.one_try + 3 * self.one_pass)
 
     @property
     def affords_a_floor(self) -> bool:

@@ -15,7 +15,7 @@ from fmm_backends.core.scanner import Totals, moments_of
 Lines = tuple[list[int], list[int]]  # rows and columns of the result
 Marks = Callable[[slice], Array]  # the entries in some rows that fall short
 
-_CLIP = 2.0  # times a line's mean magnitude
+CLIP = 2.0  # times a line's mean magnitude
 _STRETCHES = 8
 _OUTLIER_SHARE = 64  # one line in this many may be recomputed
 _STRIP = 1 << 18  # entries
@@ -74,7 +74,7 @@ def stretched(side: Operand, totals: Totals) -> list[Floor]:
 def clipped(side: Operand) -> list[Floor]:
     """From one more pass. Cutting off the large magnitudes takes the outliers out of the slope."""
     xp, total = side.xp, side.total
-    level = xp.where(total > 0, total * (_CLIP / sum(_counts(side))), 1.0)
+    level = xp.where(total > 0, total * (CLIP / sum(_counts(side))), 1.0)
     outer, inner = side.scale or (1.0, side.ones())
     factor, level = outer / level, level[..., None, None, :]
     scans = [scanner.totals((factor, inner), side.cut, True) for scanner in side.scanners]

@@ -62,7 +62,7 @@ class Summariser(Protocol):
         """`Scanner.repeats` of any such matrix."""
 
 
-class _Noise(Noise):
+class ScalarNoise(Noise):
     def __init__(self, a: Summary, b: Summary, method: Method, cut: Cut, eps: float) -> None:
         self._method, self._cut, self._eps = method, cut, eps
         self._stacked, self._in_order = 1, True
@@ -89,27 +89,25 @@ def glance(plan: Plan, a: Summariser, b: Summariser, context: Context) -> Verdic
     """The plan's first method with no scaling, if that plainly keeps the entrywise promise.
 
     Lines so uneven that they have no plain floor are refused, unless the product is long enough to
-    pay for a better one. A few lines often show that, and spare the pass.
+    pay for a better one. A few lines often show that, and spare the pass. A `rehearsal` may
+    overrule it.
     """
     method, k, dtype = plan.methods[0], plan.problem.k, DTYPES[plan.problem.dtype]
     is_usual = 1 / _MOST_GAIN < abs(context.alpha) < _MOST_GAIN and k * method.growth < _MOST_TERMS
     is_checked = plan.policy.is_entrywise and method.needs_guard and not plan.policy.named_scaling
     if not (is_checked and is_usual and method.kernel.name):
         return None
-    cut, eps = Cut.of(ceil_div(k, method.tree.grid[1])), 2 * dtype.roundoff
-    how = cut, method.kernel.by_segment(*cut, True), repetition.FLAT * cut.length
+    cut, eps = (how := reading(plan, method))[0], 2 * dtype.roundoff
     is_short = not Budget(plan).affords_a_floor
     # Our classical product may not stand in for one that raises flags, on data that is unread.
     if is_short and not (plan.classical_pays and plan.problem.framework.raises_flags):
-        x, y = (
-            z.over(z.array[:: ceil_div(len(z.array), _FEW_LINES)]).summary(*how) for z in (a, b)
-        )
-        if _floor(x, y, plan, cut) <= 0:
+        x, y = (z.over(few_lines(z.array)).summary(*how) for z in (a, b))
+        if plain_floor(x, y, plan, cut) <= 0:
             return Verdict(None, Reason.AT_RISK)
     x, y = a.summary(*how), b.summary(*how)
-    if not (floor := _floor(x, y, plan, cut)) > 0:
+    if not (floor := plain_floor(x, y, plan, cut)) > 0:
         return Verdict(None, Reason.AT_RISK) if is_short and floor <= 0 else None
-    noise, most = _Noise(x, y, method, cut, eps), floor * (k - context.spent)
+    noise, most = ScalarNoise(x, y, method, cut, eps), floor * (k - context.spent)
     verdict = Verdict(
         method, pinned=True, balance=None if noise.balance is None else np.array(noise.balance)
     )
@@ -121,7 +119,17 @@ def glance(plan: Plan, a: Summariser, b: Summariser, context: Context) -> Verdic
     return verdict if noise.estimate(method.kernel, share) < most else None
 
 
-def _floor(x: Summary, y: Summary, plan: Plan, cut: Cut) -> float:
+def reading(plan: Plan, method: Method) -> tuple[Cut, Roundings, float]:
+    """The arguments of `summary` for a method."""
+    cut = Cut.of(ceil_div(plan.problem.k, method.tree.grid[1]))
+    return cut, method.kernel.by_segment(*cut, True), repetition.FLAT * cut.length
+
+
+def few_lines(x: Matrix) -> Matrix:
+    return x[:: ceil_div(len(x), _FEW_LINES)]
+
+
+def plain_floor(x: Summary, y: Summary, plan: Plan, cut: Cut) -> float:
     """As `floors.plain`. It is NaN for whole numbers, and for lines that are zero or extreme."""
     dtype, blocks = DTYPES[plan.problem.dtype], ceil_div(plan.problem.k, cut.depth)
     edge, count = _EDGES[dtype.name], blocks * cut.depth

@@ -56,7 +56,8 @@ class Candidate:
     @classmethod
     def unscaled(cls, plan: Plan, context: Context, a: Scanners, b: Scanners) -> "Candidate":
         cut = Cut.of(_depth(plan, context, plan.methods[0]))
-        return cls(plan, context, Operand(a, None, cut), Operand(b, None, cut), Budget(plan))
+        budget = Budget(plan, context.is_rehearsed)
+        return cls(plan, context, Operand(a, None, cut), Operand(b, None, cut), budget)
 
     def under(self, factors: Factors, scaling: str, is_outside: bool = False) -> "Candidate":
         """The unscaled operands under factors. `is_outside` says that the inner ones are 1."""

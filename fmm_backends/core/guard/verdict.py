@@ -19,6 +19,7 @@ class Context(NamedTuple):
         matmul: a classical product of stacks, if the guard may spend some arithmetic on them.
         sees_result: whether the caller will show the guard the result, should it ask.
         chunk: a chunk's length along k, if the operands lie in chunks.
+        is_rehearsed: whether a few lines suggest that the plan's first method will pass.
         across: the number of blocks into which a top level that runs across chunks cuts k.
     """
 
@@ -28,6 +29,7 @@ class Context(NamedTuple):
     chunk: int | None = None
     across: int = 1
     spent: int = 0
+    is_rehearsed: bool = False
 
 
 class Verdict(NamedTuple):

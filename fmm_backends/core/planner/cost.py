@@ -107,7 +107,7 @@ class Timing:
         """Seconds for the framework's own product."""
         (m, k, n), dtype, framework = self._problem.shape, self._dtype, self._problem.framework
         flops = 2 * m * k * n * (4 if dtype.kind == "complex" else 1)
-        if dtype.kind in framework.loops or dtype.name in framework.loops:
+        if self._is_loop:
             return flops / self.stock_rate
         seconds = self._library(flops, self.stock_rate, (m * k + k * n + m * n) * dtype.itemsize)
         if framework.small_pages and m * n * dtype.itemsize >= _FRESH:
@@ -128,7 +128,7 @@ class Timing:
             return "" if self._portable_levels else "the portable engine would not be faster"
         has_blas = self._dtype.kind != "integer" and self._dtype.itemsize > 2
         is_thin = min(self._problem.shape) <= (THIN if has_blas else 1)
-        is_small = is_thin or self.stock < 1.5 / self._rates["call"]
+        is_small = is_thin or self.stock < 1.5 * self._calling
         return TOO_SMALL if is_small else ""
 
     @property
@@ -152,6 +152,12 @@ class Timing:
             return self.pays(method)
         rival = min(self.stock, self.seconds(self.classical))
         return self.seconds(method) - self._checking(method) < rival / _MARGIN
+
+    def repays_two_passes(self, method: Method) -> bool:
+        """Whether it is still the best if the checks take twice as long."""
+        rival = min(self.stock, self.seconds(self.classical))
+        is_guarded = self._stake(method) > 0 and self.engine is Engine.NATIVE
+        return is_guarded and self.seconds(method) + self._checking(method) < rival
 
     def _stake(self, method: Method) -> float:
         """The checks are lost if they refuse the data, so a method must gain half that again."""
@@ -237,7 +243,17 @@ class Timing:
         return leaves * method.kernel.seconds((m, k, n), working, self._machine) / self._threads
 
     def _overhead(self, method: Method) -> float:
-        return 1 / self._rates["call"] + self._checking(method)
+        return self._calling + self._checking(method)
+
+    @property
+    def _calling(self) -> float:
+        """Against a plain loop, a stack of small matrices pays: they share one call's cost."""
+        batch = max(1, self._problem.batch) if self._is_loop else 1
+        return (1 / self._rates["call"] + (batch - 1) * 2 / self._rates["step"]) / batch
+
+    @property
+    def _is_loop(self) -> bool:
+        return not {self._dtype.kind, self._dtype.name}.isdisjoint(self._problem.framework.loops)
 
     def _checking(self, method: Method) -> float:
         """Well-scaled operands are read once."""

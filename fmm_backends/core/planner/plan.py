@@ -66,6 +66,7 @@ class Plan:
     speedup: float | None = None
     workspace: int = 0
     kernel_speedup: float = 0.0  # that of our classical product, if structure is worth a look
+    worth_two_passes: tuple[Method, ...] = ()  # of the guard
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, engine=(engine := Engine(state["engine"])))
@@ -209,7 +210,8 @@ def _plan_on(timing: cost.Timing, problem: Problem, policy: Policy) -> Plan:
         return Plan(problem, policy, engine, reason, methods, False, None, workspace)
     classical_pays = timing.kernel not in timing.kernels or timing.pays(timing.classical)
     speedup = timing.stock / timing.seconds(methods[0])
-    return Plan(problem, policy, engine, reason, methods, classical_pays, speedup, workspace)
+    plan = Plan(problem, policy, engine, reason, methods, classical_pays, speedup, workspace)
+    return replace(plan, worth_two_passes=tuple(filter(timing.repays_two_passes, methods)))
 
 
 def _why_chosen(method: Method) -> str:

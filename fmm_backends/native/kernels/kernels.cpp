@@ -27,10 +27,10 @@ constexpr Kernels table() {
     k.add_complex_line = add_line<T, 2>;
     k.peak = peak<T, magnitude<T>>, k.fraction = peak<T, fraction<T>>, k.moments = moments<T>;
     k.sum_segments = sum_segments<T>, k.sum_band = sum_band<T>;
-    k.norms = norms<T>, k.repeats = repeats<T>, k.flat = flat<T>;
+    k.norms = norms<T>, k.repeats = repeats<T>, k.flat = flat<T>, k.compare = compare<T>;
     k.copy = copy<T, T>, k.widen = copy<T, float>, k.subtract = subtract<T>;
     k.solve_strip = solve_strip<T>, k.cholesky = cholesky<T>;
-    k.eliminate = eliminate<T>, k.finish_top = finish_top<T>;
+    k.eliminate = eliminate<T>, k.finish_top = finish_top<T>, k.add_scaled = add_scaled<T>;
     serve<T, Plain<T>>(k, wide ? Type::float64 : Type::float32);
     const int complex = static_cast<int>(wide ? Type::complex128 : Type::complex64);
     k.sum_lines[complex] = sum_lines<T, Complex<T>>,

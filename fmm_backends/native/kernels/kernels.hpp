@@ -222,7 +222,14 @@ struct Kernels {
   double (*flat)(const char* sizes, const char* energies, Index stride, Index segments, Index lanes,
                  double least);
 
+  // As `agree`, for `lines` scratch lines of x and of y, each of `count` entries.
+  double (*compare)(const char* x, const char* y, Index lines, Index stride, Index count,
+                    double tolerance);
+
   void (*copy)(const Copy& copy), (*widen)(const Copy& copy);  // from T, and from float32
+  // to[i] += factor·from[i], where factors are `step` bytes apart: 0 or the size of T. Returns
+  // whether all the sums are finite.
+  bool (*add_scaled)(char* to, const char* from, Index count, const char* factors, Index step);
   // From the strip's columns at `depth` on, takes the product of its earlier ones with a panel.
   void (*subtract)(char* strip, const char* panel, Index depth);
   // Solves X·Lᵀ = strip, given L's rows in successive panels that end at the diagonal. This and

@@ -113,5 +113,28 @@ void moments(const Band& band, const LineScale& scale, double* totals, char* col
   for (; l < band.lines; ++l) fold_lines<T, 1>(band, l, scale, totals, columns, stride);
 }
 
+template <class T>
+double compare(const char* x, const char* y, Index lines, Index stride, Index count,
+               double tolerance) {
+  // Below this, rounding is coarser than the tolerance, and a difference may be flushed to zero.
+  constexpr T tiny = sizeof(T) == 4 ? 0x1p-102 : 0x1p-969;
+  Vector<T> most = {};
+  auto agree = most == most;
+  for (Index line = 0; line < lines; ++line, x += stride, y += stride) {
+    for (Index i = 0; i < count * Index{sizeof(T)}; i += kVectorBytes) {
+      const auto p = load<Vector<T>>(x + i), q = load<Vector<T>>(y + i), size = magnitude<T>(q);
+      const auto is_near = (size >= tiny) & (magnitude<T>(p - q) <= T(tolerance) * size);
+      agree &= tolerance > 0 ? is_near | ((p == 0) & (q == 0)) : p == q;
+      most = size > most ? size : most;
+    }
+  }
+  T peak = 0;
+  for (int lane = 0; lane < kLanes<T>; ++lane) {
+    if (!agree[lane] || most[lane] - most[lane] != 0) return -1;
+    peak = most[lane] > peak ? most[lane] : peak;
+  }
+  return peak;
+}
+
 }  // namespace
 }  // namespace fmm

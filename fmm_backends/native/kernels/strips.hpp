@@ -1,6 +1,7 @@
 // The small blocks at the foot of a factorisation or a triangular solve, held in strips.
 #pragma once
 
+#include "statistics.hpp"
 #include "tile.hpp"
 
 namespace fmm {
@@ -42,6 +43,21 @@ void copy(const Copy& c) {
     prefetch<kRun>(from, 8 * c.from_stride);
     copy_line<T, S>(c.to + line * c.to_stride + done * sizeof(T), from, c.step, c.count - done);
   }
+}
+
+template <class T>
+bool add_scaled(char* to, const char* from, Index count, const char* factors, Index step) {
+  Vector<T> faults = {};
+  for_each_vector<T>(count, [&](Index i, Index n) {
+    const auto some = [&](const char* x) { return load_some<T, kLanes<T>>(x + i * sizeof(T), n); };
+    const Vector<T> factor = step ? some(factors) : load<T>(factors) - Vector<T>{};
+    const Vector<T> sum = some(to) + factor * some(from);
+    store_some<T, kLanes<T>>(to + i * sizeof(T), n, sum);
+    faults += sum - sum;
+  });
+  bool finite = true;
+  for (int lane = 0; lane < kLanes<T>; ++lane) finite &= faults[lane] == 0;
+  return finite;
 }
 
 template <class T>
@@ -140,29 +156,28 @@ bool cholesky(const Strips& x) {
   return true;
 }
 
-// The largest magnitude in each lane of a column's strips. As integers, NaN is the largest of all.
+// The largest magnitude in each lane of a column's strips. NaN is the largest of all.
 template <class T>
 struct Peaks {
-  using Bits = decltype(Vector<T>{} < Vector<T>{});
-  Bits most[kVectors] = {};
+  Vector<T> most[kVectors] = {};
 
   FMM_INLINE void see(int vector, Vector<T> x) {
-    const Bits size = bits_as<Bits>(x) & ~bits_as<Bits>(-Vector<T>{});
-    most[vector] = size > most[vector] ? size : most[vector];
+    most[vector] = larger<T>(most[vector], magnitude<T>(x));
   }
 
   // The first row of the largest, or −1 if that is zero or not finite.
   Index pivot(const Strips& x, Index column) const {
-    auto largest = most[0][0];
-    for (const Bits& each : most) {
-      for (int lane = 0; lane < kLanes<T>; ++lane)
-        largest = each[lane] > largest ? each[lane] : largest;
+    T size = 0;
+    for (const Vector<T>& each : most) {
+      for (int lane = 0; lane < kLanes<T>; ++lane) {
+        if (!is_finite(each[lane])) return -1;
+        size = each[lane] > size ? each[lane] : size;
+      }
     }
-    const T size = bits_as<T>(largest);
-    if (size == 0 || !is_finite(size)) return -1;
+    if (size == 0) return -1;
     Index first = x.rows;
     for (Index lane = 0; lane < kWidth<T>; ++lane) {
-      if (most[lane / kLanes<T>][lane % kLanes<T>] != largest) continue;
+      if (most[lane / kLanes<T>][lane % kLanes<T>] != size) continue;
       for (Index row = column / kWidth<T> * kWidth<T> + lane; row < first; row += kWidth<T>) {
         const T value = entry<T>(x, row, column);
         if (value == size || value == -size) first = row;

@@ -143,6 +143,39 @@ void Blocks::copy(const Matrix& to, const Matrix& from, bool lower) const {
   });
 }
 
+bool Blocks::add_scaled(const Matrix& to, const char* factors, const Matrix& from) const {
+  constexpr Index kLines = 16, kLength = 256;
+  const bool turned = !has_rows(to);
+  const Matrix x = turned ? to.transposed() : to, y = turned ? from.transposed() : from;
+  const Index rows = x.rows.count, columns = x.columns.count, size = kernels.size;
+  const bool is_aligned = y.columns.stride == size;  // with x; or else it is turned in tiles
+  const Index length = is_aligned ? columns : kLength;
+  Team team(useful(rows * columns, threads), interrupt);
+  std::atomic<bool> finite{true};
+  Queue queue;
+  team.run([&](int member) {
+    alignas(kCacheLine) char tile[kLines][kLength * sizeof(double) + kCacheLine];
+    queue.for_each(team, member, ceil_div(rows, kLines), 16, [&](Index band) {
+      const Index top = band * kLines, height = std::min(kLines, rows - top);
+      for (Index first = 0; first < columns; first += length) {
+        const Index count = std::min(length, columns - first);
+        Matrix some = part(y, top, height, first, count);
+        if (!is_aligned) {
+          const Matrix held{tile[0], x.type, {height, sizeof tile[0]}, {count, size}};
+          move(kernels, held, std::exchange(some, held));
+        }
+        for (Index i = 0; i < height; ++i) {
+          const char* const own = factors + (turned ? first : top + i) * size;
+          if (!kernels.add_scaled(x.at(top + i, first), some.at(i, 0), count, own, turned * size)) {
+            finite = false;
+          }
+        }
+      }
+    });
+  });
+  return finite;
+}
+
 void Blocks::swap_rows(const Matrix& x, const std::int32_t* pivots, Index count,
                        bool backwards) const {
   const auto swap = kernels.size == 4 ? swap_within<float> : swap_within<double>;

@@ -1,5 +1,6 @@
-// What a recursive factorisation needs besides products. Matrices are of the kernels' working type,
-// and those that are written are contiguous one way. Every call may throw Interrupted or bad_alloc.
+// What factorisations and split diagonals need besides products. Matrices are of the kernels'
+// working type, and those that are written are contiguous one way. Every call may throw Interrupted
+// or bad_alloc.
 #pragma once
 
 #include "../runtime/pool.hpp"
@@ -14,6 +15,9 @@ struct Blocks {
 
   // `from` may be of float32 too. With `lower`, its upper triangle is not read, and gives zeros.
   void copy(const Matrix& to, const Matrix& from, bool lower) const;
+
+  // to += diag(factors)·from. Returns whether all the sums are finite.
+  bool add_scaled(const Matrix& to, const char* factors, const Matrix& from) const;
 
   // Swaps row i with row pivots[i], for each i < count in turn, or backwards.
   void swap_rows(const Matrix& x, const std::int32_t* pivots, Index count, bool backwards) const;

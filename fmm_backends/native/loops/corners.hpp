@@ -32,7 +32,7 @@ inline double magnitude_at(const char* at, Type type) {
   return exponent ? std::ldexp(fraction + (1 << digits), exponent - 1) : fraction;  // to scale
 }
 
-// The same places as `recognition.corners`, over the largest of them.
+// The same places as `recognition.corners`, each over the largest of its column, or else NaN.
 struct Corners {
   explicit Corners(const Matrix& x) {
     const auto place = [](Index n, int i) {
@@ -46,8 +46,11 @@ struct Corners {
       is_used[i / 18 * 2 + i % 6 / 3] |= sizes[i] != 0;
     }
     has_zeros = !(is_used[0] && is_used[1] && is_used[2] && is_used[3]);
-    const double largest = *std::max_element(sizes.begin(), sizes.end());
-    for (double& size : sizes) size = largest > 0 ? size / largest : 0;
+    for (int column = 0; column < 6; ++column) {
+      double largest = 0;
+      for (int i = column; i < 36; i += 6) largest = std::max(largest, sizes[i]);
+      for (int i = column; i < 36; i += 6) sizes[i] = largest > 0 ? sizes[i] / largest : NAN;
+    }
   }
 
   std::array<double, 36> sizes;

@@ -3,7 +3,6 @@
 #include <cmath>
 #include <complex>
 #include <cstring>
-#include <limits>
 
 #include "layout.hpp"
 
@@ -14,50 +13,68 @@ namespace {
 // set of the cache, at strides that are powers of two.
 constexpr Index kSide = 64;
 
-template <class T>
-struct Tile {
-  // Reads the tile at (row, column), padded with zeros. Returns whether it is held transposed.
-  bool read(const Component& component, Index row, Index column) {
-    const bool flips = !component.matrix.is_row_major();
-    const Matrix x = flips ? component.matrix.transposed() : component.matrix;
-    if (flips) std::swap(row, column);
-    for (Index i = 0; i < kSide; ++i) {
+// Some lines of a component as they lie in memory, in the working type and padded with zeros.
+struct Lines {
+  static constexpr Index kBytes = kSide * (kSide * sizeof(double) + kCacheLine);
+
+  void read(const Component& component, const Matrix& x, Index row, Index rows, Index column,
+            Index length, Index ahead) {
+    const Index size = component.kernels->size, count = std::min(length, x.columns.count - column);
+    for (Index i = 0; i < rows; ++i) {
       const bool is_inside = row + i < x.rows.count;
-      const Summand line{x.at(is_inside ? row + i : row, column),
-                         std::min(kSide, x.columns.count - column),
-                         component.part,
-                         {}};
+      const Index from = is_inside ? row + i : row;
+      const Summand line{x.at(from, column), count, component.part,
+                         x.scale(from, column, size, true)};
       component.kernels->sum_lines[static_cast<int>(x.type)](
-          reinterpret_cast<char*>(entries[i]), kSide, false, &line, is_inside, x.columns.stride,
-          flips ? 0 : kSide * x.columns.stride);
+          data + i * stride(size), length, false, &line, is_inside, x.columns.stride, ahead);
     }
-    return flips;
   }
 
-  alignas(kCacheLine) T entries[kSide][kSide + kCacheLine / sizeof(T)];
+  static Index stride(Index size) { return kSide * size + kCacheLine; }
+
+  alignas(kCacheLine) char data[kBytes];
 };
 
-template <class T>
-bool tiles_agree(const Component& x, const Component& y, Index row, Index column, T tolerance) {
-  Tile<T> s, t;
-  const bool are_crossed = s.read(x, row, column) != t.read(y, row, column);
-  // Below this, rounding is coarser than the tolerance, and a difference may be flushed to zero.
-  constexpr T tiny = std::numeric_limits<T>::min() / std::numeric_limits<T>::epsilon() * 2;
-  int differ = 0;
-  const auto compare = [&](auto other) {
-    for (Index i = 0; i < kSide; ++i) {
-      for (Index j = 0; j < kSide; ++j) {
-        const T p = s.entries[i][j], q = other(i, j), size = std::abs(q);
-        const bool is_same = (p == q) & ((tolerance == 0) | (q == 0));
-        differ |=
-            !(is_same | ((tolerance > 0) & (size >= tiny) & (std::abs(p - q) <= tolerance * size)));
-      }
+// For a row-major x and any y: a stretch of one row if y is row-major too, and else a square tile.
+class Comparison {
+ public:
+  Comparison(const Component& x, const Component& y, double tolerance)
+      : x_(x),
+        y_(y),
+        tolerance_(tolerance),
+        is_crossed_(x.matrix.is_row_major() && !y.matrix.is_row_major()),
+        height_(is_crossed_ ? kSide : 1),
+        length_(is_crossed_ ? kSide
+                            : std::min(round_up(x.matrix.columns.count, kPadding), 16 * kSide)),
+        across_(ceil_div(x.matrix.columns.count, length_)) {}
+
+  Index pieces() const { return ceil_div(x_.matrix.rows.count, height_) * across_; }
+
+  double peak(Index piece) const {
+    const Index row = piece / across_ * height_, column = piece % across_ * length_;
+    const Kernels& kernels = *x_.kernels;
+    const Index size = kernels.size, stride = Lines::stride(size);
+    const auto ahead = [&](const Matrix& z) {
+      return is_crossed_ ? kSide * z.columns.stride : z.rows.stride;
+    };
+    Lines s, t, turned;
+    s.read(x_, x_.matrix, row, height_, column, length_, ahead(x_.matrix));
+    if (is_crossed_) {
+      const Matrix y = y_.matrix.transposed();
+      turned.read(y_, y, column, kSide, row, kSide, kSide * y.rows.stride);
+      kernels.copy({t.data, turned.data, kSide, kSide, stride, size, stride});
+    } else {
+      t.read(y_, y_.matrix, row, 1, column, length_, ahead(y_.matrix));
     }
-  };
-  if (are_crossed) compare([&](Index i, Index j) { return t.entries[j][i]; });
-  if (!are_crossed) compare([&](Index i, Index j) { return t.entries[i][j]; });
-  return !differ;
-}
+    return kernels.compare(s.data, t.data, height_, stride, length_, tolerance_);
+  }
+
+ private:
+  const Component &x_, &y_;
+  double tolerance_;
+  bool is_crossed_;
+  Index height_, length_, across_;
+};
 
 // Copies the tile at (row, column) across the diagonal; of one on it, the `upper` half or the
 // lower.
@@ -91,8 +108,8 @@ auto mirror_tile_for(Type type, bool conjugates) {
 
 }  // namespace
 
-bool agree(const Component& x, const Component& y, double tolerance, int threads,
-           Interrupt interrupt) {
+double agree(const Component& x, const Component& y, double tolerance, int threads,
+             Interrupt interrupt) {
   if (!x.matrix.is_row_major()) {
     const auto turned = [](Component p) { return p.matrix = p.matrix.transposed(), p; };
     if (turned(x).matrix.is_row_major()) {
@@ -100,20 +117,23 @@ bool agree(const Component& x, const Component& y, double tolerance, int threads
     }
   }
   const Index rows = x.matrix.rows.count, columns = x.matrix.columns.count;
-  const Index across = ceil_div(columns, kSide);
+  if (rows == 0 || columns == 0) return 0;
+  const Comparison comparison(x, y, tolerance);
   Team team(useful_threads(double(rows) * columns, threads), interrupt);
+  std::vector<double> peaks(team.size());
   std::atomic<bool> agrees{true};
   Queue queue;
   team.run([&](int member) {
-    queue.for_each(team, member, ceil_div(rows, kSide) * across, 256, [&](Index tile) {
+    double most = 0;
+    queue.for_each(team, member, comparison.pieces(), 256, [&](Index piece) {
       if (!agrees.load(std::memory_order_relaxed)) return;
-      const Index row = tile / across * kSide, column = tile % across * kSide;
-      const bool same = x.kernels->size == 4 ? tiles_agree<float>(x, y, row, column, tolerance)
-                                             : tiles_agree<double>(x, y, row, column, tolerance);
-      if (!same) agrees = false;
+      const double peak = comparison.peak(piece);
+      if (peak < 0) agrees = false;
+      most = std::max(most, peak);
     });
+    peaks[member] = most;
   });
-  return agrees;
+  return agrees ? *std::max_element(peaks.begin(), peaks.end()) : -1;
 }
 
 void mirror(const Matrix& c, bool upper, bool conjugates, int threads, Interrupt interrupt) {

@@ -98,24 +98,40 @@ def test_second_derivative(engine):
     assert fast_calls(report, engine)
 
 
-@pytest.mark.parametrize(
-    "precision",
-    ["highest", (lax.Precision.DEFAULT, lax.Precision.HIGHEST), lax.DotAlgorithmPreset.F32_F32_F32],
-)
-def test_precision_opts_out(precision):
-    a, b = gaussians((32, 32), (32, 32))
+def test_a_dot_algorithm_opts_out():
+    (a, b), precision = gaussians((32, 32), (32, 32)), lax.DotAlgorithmPreset.F32_F32_F32
     with fmm.enable(FAST) as report:
         c = jnp.matmul(a, b, precision=precision)
     assert same_bits(c, jnp.matmul(a, b, precision=precision))
     assert reasons(report) == [lowering.PRECISION]
 
 
-def test_default_precision_opts_out():
-    a, b = gaussians((32, 31), (31, 32))
-    with fmm.enable(FAST) as report, jax.default_matmul_precision("highest"):
-        c = a @ b
-    assert same_bits(c, a @ b)
+@needs_native
+@pytest.mark.parametrize("precision", ["highest", (lax.Precision.DEFAULT, lax.Precision.HIGHEST)])
+def test_the_highest_precision_gets_the_classical_bound_under_any_preset(precision):
+    a, b = gaussians((64, 1024), (1024, 48))
+    sparse = a * (a > 2), b * (b > 2)  # most entries of their product have no terms
+    with fmm.enable(FAST) as report:
+        jnp.matmul(a, b, precision=precision)
+        c, loose = jnp.matmul(*sparse, precision=precision), jnp.matmul(*sparse)
+    assert [(x.levels, x.calls) for x in report.products] == [(1, 2), (0, 1)]
+    assert np.array_equal(c == 0, (sparse[0] @ sparse[1]) == 0)
+    assert not np.array_equal(c == 0, loose == 0)
+
+
+def test_the_highest_precision_opts_out_on_other_platforms():
+    traced = jax.jit(lambda a, b: jnp.matmul(a, b, precision="highest")).trace
+    with fmm.enable(FAST) as report:
+        traced(*gaussians((8, 9), (9, 8))).lower(lowering_platforms=("cuda",))
     assert reasons(report) == [lowering.PRECISION]
+
+
+@needs_native
+def test_the_gradient_of_a_cholesky_factor_is_taken():
+    a = jnp.eye(96) + gaussians((96, 96))[0] / 100
+    with fmm.enable(FAST) as report:
+        jax.grad(lambda x: jnp.linalg.cholesky(x).sum())(a)
+    assert {x.engine for x in report.products} == {"native"}
 
 
 @needs_native

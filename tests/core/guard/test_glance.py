@@ -42,13 +42,13 @@ def test_its_noise_is_the_searchs_and_its_floor_is_one(seed, shape, dtype, how):
     method, scanners = plan.methods[0], native.operands(a, b, 1)
     cut = Cut.of(-(-shape[1] // method.tree.grid[1]))
     x, y = (z[0].summary(cut, method.kernel.by_segment(*cut, True), 1.0) for z in scanners)
-    if not (floor := glance._floor(x, y, plan, cut)) > 0:
+    if not (floor := glance.plain_floor(x, y, plan, cut)) > 0:
         return
     assert floor <= (abs(a).astype(float) @ abs(b).astype(float)).min()
     with np.errstate(all="ignore"):
         candidate = Candidate.unscaled(plan, guard.Context(), *scanners)
         theirs = shape[1] * candidate.threshold(method, Variant(method.kernel))
-    ours = glance._Noise(x, y, method, cut, float(np.finfo(dtype).eps)).bound(method.kernel)
+    ours = glance.ScalarNoise(x, y, method, cut, float(np.finfo(dtype).eps)).bound(method.kernel)
     assert ours == pytest.approx(float(theirs), rel=1e-4)
 
 

@@ -15,11 +15,13 @@ from tests.support import product_of
 
 @pytest.fixture
 def passes(monkeypatch):
-    """It gains an entry for each pass over an operand."""
+    """It gains the number of lines that each pass reads."""
     reads = []
     for name in ("moments", "totals"):
         read = getattr(NativeScanner, name)
-        monkeypatch.setattr(NativeScanner, name, lambda *how, f=read: reads.append(1) or f(*how))
+        monkeypatch.setattr(
+            NativeScanner, name, lambda x, *how, f=read: reads.append(x.shape[0]) or f(x, *how)
+        )
     return reads
 
 
@@ -30,4 +32,5 @@ def test_an_unforced_product_spends_little_on_a_refusal(kind, passes):
     forced = fmm.plan(1536, 1536, 1536, "float32", fmm.Policy(levels=2))
     decision = decide(product_of(a, b), replace(forced, policy=fmm.Policy()))
     assert decision.refusal is Reason.AT_RISK
-    assert 2 <= len(passes) <= 4
+    assert 2 <= len(passes) <= 10
+    assert sum(passes) <= 2.1 * 1536  # each operand once, and a few lines again

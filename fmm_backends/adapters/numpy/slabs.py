@@ -1,0 +1,74 @@
+"""Keeps the copies that a call needs within the workspace, by cutting its result into slabs."""
+
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
+from functools import reduce
+
+from fmm_backends.core.planner import cost, grouping
+from fmm_backends.core.planner.plan import Problem
+from fmm_backends.core.policy import Policy
+from fmm_backends.core.routes import Engine
+from fmm_backends.runtime.record import added, route_of
+from fmm_backends.runtime.report import Report
+from fmm_backends.runtime.scope import Scope
+from fmm_backends.runtime.tally import Measurement
+
+Slab = dict[str, slice]  # by label
+
+
+def leaving_room(scope: Scope, problem: Problem, size: int) -> Scope | None:
+    """The scope for a product beside `size` bytes of copies, if they fit."""
+    assert scope.policy is not None
+    if not size:
+        return scope
+    room = cost.workspace_limit(problem, scope.policy) - size
+    return None if room < 0 else replace(scope, policy=replace(scope.policy, max_workspace=room))
+
+
+def budget(policy: Policy) -> int:
+    """The bytes for one slab's copies, which leaves as many for the engine."""
+    limit = policy.max_workspace
+    return (grouping.LEAST_LIMIT if limit is None else min(limit, grouping.LEAST_LIMIT)) // 2
+
+
+def cut(
+    sizes: Mapping[str, int],
+    labels: list[str],
+    copies: Callable[[Mapping[str, int]], int],
+    most: int,
+) -> dict[str, int] | None:
+    """A slab's sizes, if halving `labels` brings its `copies` down to `most` bytes.
+
+    Each time it takes the label that saves the most, and the outermost of equals.
+    """
+    slab = dict(sizes)
+    while (size := copies(slab)) > most:
+        halved = [slab | {x: (slab[x] + 1) // 2} for x in labels if slab[x] > 1]
+        slab = min(halved, key=lambda x: round(8 * copies(x) / size), default=slab)
+        if copies(slab) >= size:
+            return None
+    return slab
+
+
+def each(sizes: Mapping[str, int], slab: Mapping[str, int]) -> Iterator[Slab]:
+    starts = itertools.product(*(range(0, sizes[x], slab[x]) for x in sizes))
+    return (
+        {x: slice(i, i + slab[x]) for x, i in zip(sizes, first, strict=True)} for first in starts
+    )
+
+
+def as_one(problem: Problem, scope: Scope, runs: Iterable[Callable[[Scope], object]]) -> None:
+    """Runs each slab in a scope of its own, and records them as one product."""
+    assert scope.policy is not None
+    policy, report = scope.policy.for_parts(), Report()
+    if problem.m == problem.n:  # only our classical product rounds the two triangles alike
+        policy = replace(policy, engine="native", kernel="plain", levels=0, tree=None)
+    inner = Scope(replace(policy, max_workspace=budget(policy)), (report,), scope.workers)
+    for run in runs:
+        run(inner)
+    records = report.products
+    boldest = max(records, key=lambda x: (x.levels, x.is_fast, x.engine != Engine.FRAMEWORK))
+    proved = all(x.proved for x in records)
+    route = route_of(boldest)._replace(shape=problem.shape, batch=problem.batch, proved=proved)
+    scope.record(route, Measurement.of(reduce(added, records)))

@@ -1,0 +1,51 @@
+"""A product of middle size gets the clipped floor if a few lines say that it will pass."""
+
+from unittest import mock
+
+import numpy as np
+import pytest
+
+import fmm_backends as fmm
+from fmm_backends.core.guard import examination
+from fmm_backends.experiments import programs
+from fmm_backends.experiments.refusals import KINDS
+from fmm_backends.experiments.stress import error_over_promise
+from fmm_backends.runtime import decision
+from tests.support import routed
+
+pytestmark = pytest.mark.usefixtures("two_zen_cores")
+
+SIDE = 2048
+
+
+def operands(*kinds):
+    rng = np.random.default_rng(0)
+    return [KINDS[kind](rng, SIDE).astype("f") for kind in kinds]
+
+
+@pytest.mark.parametrize("kinds", [("GELU", "GELU"), ("Student's t", "GELU")])
+def test_activations_times_gradients_get_a_fast_method(kinds):
+    a, b = operands(*kinds)
+    c, record = routed(a.T, b, "accurate")
+    assert record.is_fast
+    assert error_over_promise(a.T, b, c) < 0.25
+    with mock.patch.object(decision, "rehearse", return_value=()):
+        assert not routed(a.T, b, "accurate")[1].is_fast
+
+
+def test_hopeless_data_is_not_searched(monkeypatch):
+    monkeypatch.setattr(examination, "_guard", None)
+    assert not routed(*operands("mostly pruned", "mostly pruned"), "accurate")[1].is_fast
+
+
+def test_a_rehearsal_clears_nothing():
+    a, b = operands("GELU", "GELU")
+    a[5, ::2], b[1::2, 9] = 0, 0  # lines that it does not read, and that share no term
+    assert routed(a, b, "accurate")[0][5, 9] == 0
+
+
+def test_most_of_a_transformers_training_step_is_fast():
+    step = programs.transformer_step()
+    with fmm.enable() as report:
+        step()
+    assert report.to_dict()["summary"]["share_fast"] >= 0.7
