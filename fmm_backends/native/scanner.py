@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from fmm_backends.core.dtypes import DTYPES, Matrix
+from fmm_backends.core.guard.floors import CLIP
 from fmm_backends.core.guard.glance import Summary
 from fmm_backends.core.planner.method import Method
 from fmm_backends.core.planner.schedule import Terms
@@ -89,7 +90,17 @@ class NativeScanner:
         return totals
 
     def summary(self, cut: Cut, roundings: Roundings, flat: float) -> Summary:
-        sizes, energies = (x.reshape(-1, x.shape[-1]) for x in self.totals(None, cut))
+        return self._summary(self.totals(None, cut), roundings, flat)
+
+    def clipped_summary(self, cut: Cut, roundings: Roundings, flat: float) -> Summary:
+        k = self.shape[-1]
+        factors = k / CLIP / self.totals(None, cut).sizes.sum((0, 1))
+        totals = self.totals((factors, np.ones(k, factors.dtype)), cut, True)
+        found = self._summary(totals, roundings, flat)
+        return found._replace(least_total=found.least_total / float(factors.max()))
+
+    def _summary(self, totals: Totals, roundings: Roundings, flat: float) -> Summary:
+        sizes, energies = (x.reshape(-1, x.shape[-1]) for x in totals)
         *worst, dot, rounded, running = self._engine.summary(
             sizes, energies, self._working, flat, *roundings
         )

@@ -11,8 +11,7 @@ from fmm_backends import native
 from fmm_backends.core import guard, portable
 from fmm_backends.core.dtypes import DTYPES, Matrix
 from fmm_backends.core.guard import Context, Verdict
-from fmm_backends.core.guard.glance import glance
-from fmm_backends.core.guard.rehearsal import rehearse
+from fmm_backends.core.guard.rehearsal import examine_matrices
 from fmm_backends.core.kernels import LIBRARY
 from fmm_backends.core.planner.method import Method
 from fmm_backends.core.planner.plan import Plan, Problem, make_plan
@@ -205,15 +204,9 @@ def _examine(product: Product, plan: Plan, spent: int = 0, is_whole: bool = True
     sees_result = is_whole and product.bias is None
     context = Context(product.alpha, partial(_sample, threads), sees_result, spent=spent)
     a, b = native.operands(product.a, product.b, threads)
-    is_simple = product.a.ndim == 2 and product.a.dtype.char in "fd"
-    found = glance(plan, a[0], b[0], context) if is_simple else None
-    if is_simple and not (found and found.method) and (methods := rehearse(plan, a[0], b[0])):
-        plan, context, found = (
-            replace(plan, methods=methods),
-            context._replace(is_rehearsed=True),
-            None,
-        )
-    return found or guard.examine(plan, a, b, context)
+    if product.a.ndim == 2 and product.a.dtype.char in "fd":
+        return examine_matrices(plan, a[0], b[0], context, (a, b))
+    return guard.examine(plan, a, b, context)
 
 
 def _sample(threads: int, a: Matrix, b: Matrix) -> Matrix:

@@ -13,6 +13,7 @@ from fmm_backends.core.planner.schedule import size
 _READ, _JUDGE, _CALL, _TRY = 22, 60, 1e7, 6e7
 _FOR_A_LEVEL, _AT_MOST = 0.025, 0.05  # a level gains about 6%
 _MOST_MEASURED = 2500  # leaves
+FEWEST_SAMPLED = 48  # inner indices
 
 
 class Variant(NamedTuple):
@@ -56,6 +57,11 @@ class Budget:
     def affords_a_floor(self) -> bool:
         """Whether there is time to clip the lines, and to try that on a method or two."""
         return self.has(2 * self.one_try + 1.5 * self.one_pass)
+
+    @property
+    def affords_a_sample(self) -> bool:
+        """Whether there is time for a product over even a few inner indices."""
+        return self.has(self.one_pass + self.judging + FEWEST_SAMPLED / self._plan.problem.k)
 
     def allows(self, slowdown: float) -> bool:
         """Whether a cost that is paid only on success is worth a level."""

@@ -12,20 +12,19 @@ import numpy as np
 
 from fmm_backends.core.dtypes import DTYPES, Matrix
 from fmm_backends.core.guard import repetition
-from fmm_backends.core.guard.budget import Budget
 from fmm_backends.core.guard.noise import Noise, Sizes
 from fmm_backends.core.guard.operand import spread
 from fmm_backends.core.guard.verdict import Context, Verdict
 from fmm_backends.core.kernels import Kernel
 from fmm_backends.core.planner.method import Method
 from fmm_backends.core.planner.plan import Plan
-from fmm_backends.core.routes import Reason
 from fmm_backends.core.scanner import Cut
 from fmm_backends.core.stock import stock_dot
 from fmm_backends.core.summation import Roundings, ceil_div
 
 _EDGES = {"float32": 2.0**40, "float64": 2.0**300}  # of Σx², far from either end of the range
 _MOST_GAIN, _MOST_TERMS, _FEW_LINES = 2.0**10, 2.0**28, 8
+_CLIPPED_SHARE = 0.5  # the most that a clipped floor reaches of the product of two lines' means
 
 
 class Summary(NamedTuple):
@@ -56,6 +55,12 @@ class Summariser(Protocol):
 
     def summary(self, cut: Cut, roundings: Roundings, flat: float) -> Summary: ...
 
+    def clipped_summary(self, cut: Cut, roundings: Roundings, flat: float) -> Summary:
+        """After each line is cut off at `floors.CLIP` times its mean magnitude, which is not zero.
+
+        `least_total` is in the entries' units, and the other sizes in those of each line's cut.
+        """
+
     def over(self, array: Matrix) -> "Summariser": ...
 
     def counts(self, x: Matrix, inner: list[int], limits: tuple[float, ...]) -> list[float]:
@@ -85,38 +90,41 @@ class ScalarNoise(Noise):
         return self._method.coherent_growth**2 * squares
 
 
+def applies(plan: Plan, context: Context) -> bool:
+    method, k = plan.methods[0], plan.problem.k
+    is_usual = 1 / _MOST_GAIN < abs(context.alpha) < _MOST_GAIN and k * method.growth < _MOST_TERMS
+    is_checked = plan.policy.is_entrywise and method.needs_guard and not plan.policy.named_scaling
+    return bool(is_checked and is_usual and method.kernel.name)
+
+
 def glance(plan: Plan, a: Summariser, b: Summariser, context: Context) -> Verdict | None:
     """The plan's first method with no scaling, if that plainly keeps the entrywise promise.
 
-    Lines so uneven that they have no plain floor are refused, unless the product is long enough to
-    pay for a better one. A few lines often show that, and spare the pass. A `rehearsal` may
-    overrule it.
+    After a rehearsal, lines that are too uneven for the plain floor are clipped.
     """
-    method, k, dtype = plan.methods[0], plan.problem.k, DTYPES[plan.problem.dtype]
-    is_usual = 1 / _MOST_GAIN < abs(context.alpha) < _MOST_GAIN and k * method.growth < _MOST_TERMS
-    is_checked = plan.policy.is_entrywise and method.needs_guard and not plan.policy.named_scaling
-    if not (is_checked and is_usual and method.kernel.name):
+    if not applies(plan, context):
         return None
-    cut, eps = (how := reading(plan, method))[0], 2 * dtype.roundoff
-    is_short = not Budget(plan).affords_a_floor
-    # Our classical product may not stand in for one that raises flags, on data that is unread.
-    if is_short and not (plan.classical_pays and plan.problem.framework.raises_flags):
-        x, y = (z.over(few_lines(z.array)).summary(*how) for z in (a, b))
-        if plain_floor(x, y, plan, cut) <= 0:
-            return Verdict(None, Reason.AT_RISK)
+    method, k, dtype = plan.methods[0], plan.problem.k, DTYPES[plan.problem.dtype]
+    cut = (how := reading(plan, method))[0]
     x, y = a.summary(*how), b.summary(*how)
-    if not (floor := plain_floor(x, y, plan, cut)) > 0:
-        return Verdict(None, Reason.AT_RISK) if is_short and floor <= 0 else None
-    noise, most = ScalarNoise(x, y, method, cut, eps), floor * (k - context.spent)
+    floor = plain_floor(x, y, plan, cut)
+    if math.isnan(floor) or not (floor > 0 or context.is_rehearsed):
+        return None
+    noise, room = ScalarNoise(x, y, method, cut, 2 * dtype.roundoff), k - context.spent
     verdict = Verdict(
         method, pinned=True, balance=None if noise.balance is None else np.array(noise.balance)
     )
-    if noise.bound(method.kernel) < most:
+    if noise.bound(method.kernel) < floor * room:
         return verdict._replace(proved=True)
-    if plan.policy.accuracy == "proved" or not noise.estimate(method.kernel, 0.0) < most:
+    reach = _CLIPPED_SHARE * x.least_total * y.least_total / k if context.is_rehearsed else floor
+    if plan.policy.accuracy == "proved" or not noise.estimate(method.kernel, 0.0) < reach * room:
         return None
-    share = _repetition((a, b), (x, y), method, cut, noise.balance)
-    return verdict if noise.estimate(method.kernel, share) < most else None
+    estimate = noise.estimate(
+        method.kernel, _repetition((a, b), (x, y), method, cut, noise.balance)
+    )
+    if floor * room <= estimate < reach * room:
+        floor = plain_floor(a.clipped_summary(*how), b.clipped_summary(*how), plan, cut)
+    return verdict if estimate < floor * room else None
 
 
 def reading(plan: Plan, method: Method) -> tuple[Cut, Roundings, float]:

@@ -11,7 +11,7 @@ from functools import cached_property
 
 from fmm_backends.core.dtypes import DTYPES, Array
 from fmm_backends.core.guard import floors
-from fmm_backends.core.guard.budget import Budget, Variant, variants
+from fmm_backends.core.guard.budget import FEWEST_SAMPLED, Budget, Variant, variants
 from fmm_backends.core.guard.floors import Floors, Lines
 from fmm_backends.core.guard.noise import LeafNoise, Noise
 from fmm_backends.core.guard.operand import Operand, every
@@ -259,7 +259,9 @@ class Candidate:
 
     def _sample_size(self, threshold: Array) -> float:
         """The least of many sums of few terms is well under their mean."""
-        return 48 + 2.5 * self.plan.problem.k * float(self.xp.max(threshold / self.peek.absolute))
+        return FEWEST_SAMPLED + 2.5 * self.plan.problem.k * float(
+            self.xp.max(threshold / self.peek.absolute)
+        )
 
     def _sample_may_do(self, variant: Variant, threshold: Array) -> bool:
         if not self.context.matmul or not _is_below(threshold, self._ideal):

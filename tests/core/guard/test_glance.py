@@ -17,7 +17,8 @@ from fmm_backends.core.routes import Reason
 from fmm_backends.core.scanner import Cut
 from fmm_backends.experiments.families import Family, Knobs
 from fmm_backends.native.scanner import NativeScanner
-from tests.support import gaussian
+from fmm_backends.runtime.decision import decide
+from tests.support import gaussian, product_of
 
 
 def plan_of(a, b, preset="accurate", **options):
@@ -100,5 +101,5 @@ def test_a_short_product_of_uneven_lines_is_refused_from_a_few_of_them(monkeypat
         NativeScanner, "totals", lambda x, *how: lines.append(x.shape[0]) or totals(x, *how)
     )
     unforced = replace(forced, policy=fmm.Policy(), classical_pays=False)
-    assert glanced(unforced, a, b).refusal is Reason.AT_RISK
+    assert decide(product_of(a, b), unforced).refusal is Reason.AT_RISK
     assert lines == [8, 8]

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 import fmm_backends as fmm
-from fmm_backends.core.guard import examination
-from fmm_backends.experiments import programs
+from fmm_backends import native
+from fmm_backends.core.guard import examination, glance, rehearsal
+from fmm_backends.experiments import workloads
 from fmm_backends.experiments.refusals import KINDS
 from fmm_backends.experiments.stress import error_over_promise
-from fmm_backends.runtime import decision
 from tests.support import routed
 
 pytestmark = pytest.mark.usefixtures("two_zen_cores")
@@ -29,13 +29,30 @@ def test_activations_times_gradients_get_a_fast_method(kinds):
     c, record = routed(a.T, b, "accurate")
     assert record.is_fast
     assert error_over_promise(a.T, b, c) < 0.25
-    with mock.patch.object(decision, "rehearse", return_value=()):
+    with mock.patch.object(rehearsal, "rehearse", return_value=()):
         assert not routed(a.T, b, "accurate")[1].is_fast
 
 
 def test_hopeless_data_is_not_searched(monkeypatch):
     monkeypatch.setattr(examination, "_guard", None)
     assert not routed(*operands("mostly pruned", "mostly pruned"), "accurate")[1].is_fast
+
+
+def test_even_lines_need_no_search(monkeypatch):
+    monkeypatch.setattr(examination, "_guard", None)
+    a, b = operands("ReLU", "Gaussian")
+    c, record = routed(a, b, "accurate")
+    assert (record.is_fast, error_over_promise(a, b, c) < 0.25) == (True, True)
+
+
+@pytest.mark.parametrize("kind", ["GELU", "ReLU", "gated", "log-normal", "half pruned"])
+def test_the_clipped_floor_of_a_glance_is_one(kind):
+    rng, plan = np.random.default_rng(0), fmm.plan(512, 512, 512, "f", fmm.Policy(levels=1))
+    a, b = (KINDS[x](rng, 512).astype("f") for x in (kind, "Gaussian"))
+    how = glance.reading(plan, plan.methods[0])
+    x, y = (side[0].clipped_summary(*how) for side in native.operands(a, b, 1))
+    worst = np.sort(abs(a), 1).astype(float) @ np.sort(abs(b), 0)[::-1]  # in any order of terms
+    assert 0 < glance.plain_floor(x, y, plan, how[0]) <= worst.min()
 
 
 def test_a_rehearsal_clears_nothing():
@@ -45,7 +62,7 @@ def test_a_rehearsal_clears_nothing():
 
 
 def test_most_of_a_transformers_training_step_is_fast():
-    step = programs.transformer_step()
+    step = workloads.transformer_step()
     with fmm.enable() as report:
         step()
     assert report.to_dict()["summary"]["share_fast"] >= 0.7
