@@ -13,7 +13,7 @@ FAIR := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE
 # Idle BLAS and OpenMP threads are told not to spin on the cores that other tests need.
 CALM := OPENBLAS_THREAD_TIMEOUT=4 OMP_WAIT_POLICY=passive
 
-.PHONY: demo test fuzz lint bench race asan tsan oldest newest threaded install clean
+.PHONY: demo test fuzz lint docs bench track race asan tsan oldest newest threaded install clean
 
 demo: install
 	$(FAIR) $(BIN)/python -m examples.demo
@@ -32,6 +32,22 @@ lint: install
 	$(BIN)/lint-imports --no-cache --no-logo
 	$(BIN)/mypy
 	@$(BIN)/clang-format --dry-run --Werror $(CXX_SOURCES)
+
+# The manual as a site, in build/docs. Any warning is an error.
+docs: install
+	rm -rf build/docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --keep-going -c docs . build/docs
+	cp build/docs/README.html build/docs/index.html
+
+# The core benchmarks on each release and on the checkout's last commit; then asv's site, in
+# .asv/html. Results that are stored already are kept.
+RELEASES := 6836680 9d251f9
+track: install
+	$(BIN)/asv machine --yes >/dev/null
+	git rev-parse $(RELEASES) HEAD >build/tracked
+	$(FAIR) $(BIN)/asv run --skip-existing-successful --show-stderr --bench '^core\.' \
+		HASHFILE:build/tracked
+	$(BIN)/asv publish
 
 # The asv suite, in this environment and on this checkout. Pick with BENCH=regex.
 bench: install

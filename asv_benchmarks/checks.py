@@ -3,9 +3,9 @@
 import numpy as np
 
 import fmm_backends as fmm
-from fmm_backends.tuning import timing
 
-from .common import checked, operands, relative
+from . import timing
+from .common import IS_EARLY, checked, operands, relative
 
 
 class Checks:
@@ -20,7 +20,9 @@ class Checks:
         work = timing.product("numpy", self.a, self.b)
         with fmm.enable(fmm.Policy("accurate", levels=2)) as report:
             work()
-        assert [(x.levels, x.scaling) for x in report.products] == [(2, scaling)], report
+        assert IS_EARLY or [(x.levels, x.scaling) for x in report.products] == [(2, scaling)], (
+            report
+        )
         accurate, fast = (fmm.Policy(name, levels=2) for name in ("accurate", "fast"))
         return relative(checked(accurate, work, 2), checked(fast, work, 2))
 

@@ -1,15 +1,33 @@
-"""What the benchmarks share. With FMM_BENCH_SMALL set, each runs once at a small size."""
+"""What the benchmarks share. With FMM_BENCH_SMALL set, each runs once at a small size.
 
+They run against every release, so they use the public API alone. `racing`, `timing` and
+`workloads` are links to files of this checkout that keep to it too.
+"""
+
+import importlib.util
 import math
 import os
 import sys
 
+import numpy as np
+
 import fmm_backends as fmm
-from fmm_backends.runtime.hooks import FRAMEWORKS
-from fmm_backends.tuning import racing, timing
+
+from . import racing, timing
 
 SMALL = bool(os.environ.get("FMM_BENCH_SMALL"))
 ROUNDS = 1 if SMALL else None  # until the interval is tight, or the time is up
+IS_EARLY = fmm.__version__ == "0.1.0"  # as the first two releases both say
+
+
+def needs(*modules, **options):
+    """Skips the benchmark, from its `setup`, if a library or an option of `Policy` is missing."""
+    if not all(map(importlib.util.find_spec, modules)):
+        raise NotImplementedError(f"it needs {', '.join(modules)}")
+    try:
+        fmm.Policy(**options)
+    except (TypeError, ValueError) as error:
+        raise NotImplementedError(f"this release lacks it: {error}") from None
 
 
 def operands(shape, dtype):
@@ -21,17 +39,20 @@ def operands(shape, dtype):
 
 def policy(preset, **options):
     """The preset as users have it; a small product needs forcing onto the fast path."""
-    return fmm.Policy(preset, **({"levels": 1} if SMALL else {}) | options)
+    return fmm.Policy(preset, **({"levels": 1, "engine": "native"} if SMALL else {}) | options)
 
 
 def checked(policy, work, levels=1):
-    """`work` under a policy. It fails unless our engine ran with at least that many levels."""
+    """`work` under a policy. It fails unless our engine ran with at least that many levels.
+
+    An early release is timed whatever it does, as its users would have had it.
+    """
 
     def run():
         with timing.expecting(policy, levels):
             return work()
 
-    return run
+    return timing.under(policy, work) if IS_EARLY else run
 
 
 def relative(ours, *others, seconds=90):
@@ -49,5 +70,12 @@ def relative(ours, *others, seconds=90):
     return math.nan
 
 
-def stock(a, b, frameworks=FRAMEWORKS):
-    return [timing.product(name, a, b) for name in frameworks]
+def stock(a, b, frameworks=timing.FRAMEWORKS):
+    return [timing.product(name, a, b) for name in frameworks if name in timing.installed()]
+
+
+def largest_error(a, b, c):
+    """In sixteen rows of the product, in units of u·|A||B|."""
+    rows, wide = slice(None, None, len(a) // 16), np.longdouble if a.itemsize == 8 else float
+    error = abs(c[rows] - np.einsum("ik,kj", a[rows].astype(wide), b))
+    return float(np.max(error / (abs(a[rows]) @ abs(b))) / (np.finfo(a.dtype).eps / 2))

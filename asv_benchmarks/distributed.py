@@ -1,13 +1,11 @@
 """Dask on two worker processes. `python -m asv_benchmarks.distributed` prints every figure."""
 
-import dask.array as da
-from dask.distributed import Client, LocalCluster, wait
+from importlib import import_module
 
 import fmm_backends as fmm
-from fmm_backends.runtime import execution
-from fmm_backends.tuning import racing, timing
 
-from .common import ROUNDS, SMALL, policy, relative
+from . import racing, timing
+from .common import ROUNDS, SMALL, needs, policy, relative
 
 SIZE = 1024 if SMALL else 8192
 
@@ -17,38 +15,22 @@ HALVES = (SIZE // 2,) * 3
 INSIDE = (SIZE // 2, SIZE, SIZE // 2) if SMALL else HALVES
 
 
-def _count_levels(dask_worker):
-    """Has a worker note the depth of each chunk product, which no report can know."""
-    dask_worker.levels, run = [], execution.run
-
-    def counted(*how):
-        verdict = run(*how)
-        dask_worker.levels.append(verdict.method.tree.levels if verdict.method else 0)
-        return verdict
-
-    execution.run = counted
-
-
-def _take_levels(dask_worker):
-    levels, dask_worker.levels = dask_worker.levels, []
-    return levels
-
-
 class Dask:
     """8192³ float64, from operands in the workers' memory to a result there. One thread each."""
 
     unit = "of Dask's own time"
 
     def setup(self):
-        self.cluster = LocalCluster(
+        needs("dask", "distributed")
+        distributed = import_module("distributed")
+        self.cluster = distributed.LocalCluster(
             n_workers=2,
             threads_per_worker=1,
             host="127.0.0.1",
             dashboard_address=None,
             scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
         )
-        self.client = Client(self.cluster)
-        self.client.run(_count_levels)
+        self.client = distributed.Client(self.cluster)
 
     def teardown(self):
         self.client.close()
@@ -74,23 +56,21 @@ class Dask:
         def run():
             with timing.expecting(chosen) as report:
                 c = fmm.matmul(a, b)
-            c = _computed(c)
-            levels = [x for seen in self.client.run(_take_levels).values() for x in seen]
-            if route not in report.products[0].reason or not levels or 0 in levels:
-                raise RuntimeError(f"the fast path did not run ({route}): {levels}\n{report}")
-            return c
+            if route not in report.products[0].reason:
+                raise RuntimeError(f"the fast path did not run ({route}):\n{report}")
+            return _computed(c)  # under `strict`, a worker that falls back raises
 
         return run
 
 
 def _operands(chunks):
-    rng, shape = da.random.default_rng(0), (SIZE, SIZE)
+    rng, shape = import_module("dask.array").random.default_rng(0), (SIZE, SIZE)
     return [_computed(rng.standard_normal(shape, chunks=x)) for x in (chunks[:2], chunks[1:])]
 
 
 def _computed(x):
     x = x.persist()
-    for future in wait(x).done:
+    for future in import_module("distributed").wait(x).done:
         if future.status != "finished":
             future.result()  # raises what the task raised
     return x

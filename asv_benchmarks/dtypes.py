@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from fmm_backends.tuning import timing
-
-from .common import checked, operands, policy, relative, stock
+from . import timing
+from .common import checked, needs, operands, policy, relative, stock
 
 SHAPES = ["1024x1024x1024", "2048x2048x2048"]
 
@@ -15,6 +14,9 @@ class Integers:
     params = (["small int64", "int64", "int32"], SHAPES)
     param_names = ("entries", "shape")
     unit = "of stock time"
+
+    def setup(self, *_):
+        needs("torch")
 
     def track_relative(self, entries, shape):
         a, b = operands(shape, entries.split()[-1])

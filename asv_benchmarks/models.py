@@ -1,18 +1,18 @@
 """Pretrained transformers on real text, against stock torch."""
 
 import fmm_backends as fmm
-from fmm_backends.experiments import transformer
-from fmm_backends.tuning import timing
 
-from .common import SMALL, checked, relative
+from . import timing, workloads
+from .common import SMALL, checked, needs, relative
 
 
 class Transformer:
-    params = ([transformer.BERT, transformer.DISTILGPT2],)
+    params = ([workloads.BERT, workloads.DISTILGPT2],)
     param_names = ("model",)
 
     def setup(self, name):
-        self.forward = transformer.random_layer("float32") if SMALL else transformer.load(name)[1]
+        needs("torch", "transformers")
+        self.forward = workloads.random_layer("float32") if SMALL else workloads.load(name)[1]
 
     def track_accurate(self, _):
         """The planner's own choices, which may be to leave products to torch."""

@@ -4,9 +4,9 @@ import itertools
 import timeit
 
 import fmm_backends as fmm
-from fmm_backends.tuning import timing
 
-from .common import SMALL
+from . import timing
+from .common import SMALL, needs
 
 
 class Hooks:
@@ -15,6 +15,7 @@ class Hooks:
     unit = "µs"
 
     def setup(self, framework):
+        needs(framework)
         self.a, self.b = (
             timing.to_framework(framework, x) for x in timing.operands(4, 4, 4, "float32")
         )

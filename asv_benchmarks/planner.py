@@ -10,7 +10,8 @@ import math
 import random
 
 import fmm_backends as fmm
-from fmm_backends.tuning import racing, timing
+
+from . import racing, timing
 
 
 def draw(generator, most_flops):

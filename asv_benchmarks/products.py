@@ -6,11 +6,9 @@ from pathlib import Path
 import numpy as np
 
 import fmm_backends as fmm
-from fmm_backends.experiments import reference
-from fmm_backends.runtime.hooks import FRAMEWORKS
-from fmm_backends.tuning import timing
 
-from .common import checked, operands, policy, relative, stock
+from . import timing
+from .common import checked, largest_error, needs, operands, policy, relative, stock
 
 DTYPES = ["float32", "float64"]
 LINEAR = ["4096x768x3072T", "4096x1024x4096T", "2048x768x3072T"]
@@ -18,11 +16,12 @@ PRESETS = ["accurate", "balanced", "fast"]
 
 
 class Time:
-    params = (FRAMEWORKS, DTYPES, ["4096x4096x4096", "4096x768x3072T"], ["accurate", "fast"])
+    params = (timing.FRAMEWORKS, DTYPES, ["4096x4096x4096", "4096x768x3072T"], ["accurate", "fast"])
     param_names = ("framework", "dtype", "shape", "preset")
     number, repeat, rounds = 1, 5, 1
 
     def setup(self, framework, dtype, shape, preset):
+        needs(framework)
         work = timing.product(framework, *operands(shape, dtype))
         self.run = checked(policy(preset), work, levels=0 if shape.endswith("T") else 1)
 
@@ -53,6 +52,8 @@ class Relative:
         """The kernel's own gain, with no rule."""
         paired = fmm.Policy("fast", levels=0, kernel="paired")
         return relative(checked(paired, self.work, levels=0), *self.stock)
+
+    track_paired.setup = lambda *_: needs(kernel="paired")
 
     def track_zero_levels(self, *_):
         return relative(checked(fmm.Policy(levels=0), self.work, levels=0), *self.stock)
@@ -106,11 +107,8 @@ class Error:
     unit = "u·|A||B|"
 
     def track_error(self, dtype, preset):
-        """The largest error in every sixteenth row of a Gaussian product."""
         a, b = operands("4096x4096x4096", dtype)
-        c = checked(policy(preset), lambda: a @ b)()
-        error = reference.product(a[::16], b).error(c[::16])
-        return float(np.max(error / (np.abs(a[::16]) @ np.abs(b))) / (np.finfo(dtype).eps / 2))
+        return largest_error(a, b, checked(policy(preset), lambda: a @ b)())
 
 
 class Memory:

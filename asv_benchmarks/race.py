@@ -6,7 +6,7 @@ import sys
 from contextlib import ExitStack
 from pathlib import Path
 
-from fmm_backends.tuning import racing
+from . import racing
 
 # Each build runs in a process of its own, and multiplies once for each line that it reads. Only
 # the released interface is used.

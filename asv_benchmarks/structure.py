@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from fmm_backends.tuning import timing
-
-from .common import SMALL, checked, policy, relative
+from . import timing
+from .common import SMALL, checked, needs, operands, policy, relative
 
 CASES = {
     "X·Xᵀ in torch": lambda x, _: ("torch", x, x.T),
@@ -26,7 +25,42 @@ class Structure:
     param_names = ("case",)
     unit = "of stock time"
 
-    def track_relative(self, case):
+    def setup(self, case):
         n = 256 if SMALL else 4096
-        work = timing.product(*CASES[case](*timing.operands(n, n, n, "float32")))
+        framework, a, b = CASES[case](*timing.operands(n, n, n, "float32"))
+        needs(framework)
+        self.work = timing.product(framework, a, b)
+
+    def track_relative(self, _):
+        return relative(checked(policy("accurate"), self.work, levels=0), self.work)
+
+
+class Weighted:
+    """Xᵀ·diag(w)·X for X of 6000×1500, with the weighting done beforehand."""
+
+    params = (["numpy", "torch"], ["float32", "float64"])
+    param_names = ("framework", "dtype")
+    unit = "of stock time"
+
+    def setup(self, framework, dtype):
+        needs(framework)
+        x, weights = operands("6000x1500x1", dtype)[0], operands("6000x1x1", dtype)[0][:, 0]
+        self.work = timing.product(framework, x.T * weights, x)
+
+    def track_relative(self, *_):
+        return relative(checked(policy("accurate"), self.work, levels=0), self.work)
+
+
+class Diagonal:
+    """A matrix near the identity, of side 3000, times a dense one or another like it."""
+
+    params = (["dense", "near the identity"], ["float32", "float64"])
+    param_names = ("other", "dtype")
+    unit = "of stock time"
+
+    def track_relative(self, other, dtype):
+        n = 600 if SMALL else 3000
+        x, y = timing.operands(n, n, n, dtype)
+        a, b = (0.9 * np.eye(n, dtype=dtype) + 0.1 * z / n**0.5 for z in (x, y))
+        work = timing.product("numpy", a, y if other == "dense" else b)
         return relative(checked(policy("accurate"), work, levels=0), work)

@@ -7,7 +7,7 @@ import time
 import numpy as np
 
 import fmm_backends as fmm
-from fmm_backends.experiments import programs
+from fmm_backends.experiments import workloads
 from fmm_backends.tuning import racing, timing
 
 PROGRAMS = ["change_of_basis", "covariance", "prefill"]
@@ -60,7 +60,7 @@ def products(size, rounds):
 
 
 def program(name, rounds):
-    make = programs.PROGRAMS[name]
+    make = workloads.PROGRAMS[name]
     print(f"\nSetting up {name}", end="\r", flush=True)
     try:
         work = make()
@@ -73,7 +73,7 @@ def program(name, rounds):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--size", type=int, default=4096)
-    parser.add_argument("--programs", nargs="*", choices=programs.PROGRAMS, default=PROGRAMS)
+    parser.add_argument("--programs", nargs="*", choices=workloads.PROGRAMS, default=PROGRAMS)
     parser.add_argument("--rounds", type=int, default=3)
     args = parser.parse_args()
     print("Errors are the largest against float64, over the largest entry of the result.")

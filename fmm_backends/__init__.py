@@ -1,4 +1,4 @@
-"""Strassen-like matrix multiplication under NumPy, PyTorch and JAX, with a stated error promise."""
+"""Faster matrix products and solves under NumPy, SciPy, PyTorch and JAX, with an error promise."""
 
 from fmm_backends import _launch, _moved  # noqa: F401
 from fmm_backends.adapters.numpy import wrap
@@ -14,7 +14,7 @@ from fmm_backends.runtime.report import Report
 from fmm_backends.runtime.routing import FallbackError
 from fmm_backends.switch import disable, enable, set_policy
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 __all__ = [
     "FallbackError",
     "Plan",

@@ -16,7 +16,7 @@ jobs:
       fail-fast: false
       matrix:
         python: ["3.11", "3.13"]
-        target: [lint test, asan tsan]
+        target: [lint docs test, asan tsan]
     env:
       FMM_REQUIRE_NATIVE: "1"
     steps:

@@ -22,7 +22,7 @@ from fmm_backends.core.dtypes import DTYPES, Matrix
 from fmm_backends.core.kernels import KERNELS
 from fmm_backends.core.policy import ENGINES, MAX_LEVELS, PRESETS
 from fmm_backends.runtime import profile
-from fmm_backends.tuning import racing, timing
+from fmm_backends.tuning import calibration, racing, timing
 
 _SIZES = (1024, 2048, 4096)
 _LEFT_ALONE = "left alone"
@@ -156,7 +156,7 @@ def _phases(cases: list[tuple[Shape, str]], args: argparse.Namespace) -> Table:
         for name, policy in _policies(args).items():
             plan = fmm.plan(*shape, dtype, policy)
             if plan.kernel:
-                seconds = np.median([timing.phases(plan, a, b) for _ in range(3)], axis=0)
+                seconds = np.median([calibration.phases(plan, a, b) for _ in range(3)], axis=0)
                 shares = (f"{x:.1%}" for x in seconds / seconds.sum())
                 cells = "×".join(map(str, shape)), dtype, name, str(plan.levels)
                 table.add_row(*cells, *shares, f"{plan.workspace >> 20} MiB")

@@ -6,11 +6,12 @@ python -m fmm_backends.experiments.presets [--size N] [--plot FILE] [--no-model]
 import argparse
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 import fmm_backends as fmm
-from fmm_backends.experiments import transformer
+from fmm_backends.experiments import workloads
 from fmm_backends.experiments.base import Curve, Panel, Result
 from fmm_backends.experiments.families import Matrix
 from fmm_backends.experiments.scaled import sample
@@ -41,7 +42,7 @@ def _kinds(size: int, model: bool) -> Iterator[tuple[str, tuple[Matrix, Matrix]]
     yield "small off-diagonal blocks", (a * corners, b * corners)
     yield "triangular × triangular", (np.triu(a), np.triu(b))
     if model:
-        pairs = transformer.layer_operands(transformer.DISTILGPT2, _LAYERS)
+        pairs = layer_operands(workloads.DISTILGPT2, _LAYERS)
         yield from ((f"distilgpt2 {name}", x) for name, x in zip(_LAYERS, pairs, strict=True))
 
 
@@ -101,6 +102,22 @@ def trade_off(size: int) -> Result:
             curves.append(Curve(name, speeds, errors, notes=[_levels_run(a, b, x) for x in own]))
         panels.append(Panel(title, "speed over NumPy", "largest error / (u·|A||B|)", curves))
     return Result(f"{size}³ float32. Each point has the levels that ran.", (), panels=panels)
+
+
+def layer_operands(name: str, layers: list[str]) -> list[tuple[Matrix, Matrix]]:
+    """The activations and the weights that each of these linear layers multiplies."""
+    model, forward = workloads.load(name)
+    found = {}
+
+    def keep(layer: Any, inputs: tuple[Any, ...]) -> None:
+        weights = layer.weight.detach().numpy()
+        transposed = type(layer).__name__ == "Linear"
+        found[layer] = inputs[0].flatten(0, -2).numpy().copy(), weights.T if transposed else weights
+
+    for layer in layers:
+        model.get_submodule(layer).register_forward_pre_hook(keep)
+    forward()
+    return [found[model.get_submodule(layer)] for layer in layers]
 
 
 def main() -> None:

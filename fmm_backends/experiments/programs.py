@@ -1,263 +1,23 @@
-"""Ordinary programs that know nothing of this package, timed with and without a scope.
+"""Times ordinary programs with and without a scope.
 
 python -m fmm_backends.experiments.programs [NAME ...] [--rounds N] [--seconds S]
-
-Each function sets a program up and returns a call that runs it. `shrink` divides its sizes, and
-replaces a pretrained model by one random layer.
 """
 
 import argparse
 import statistics
-from collections.abc import Callable
-from importlib import import_module
-from itertools import pairwise
-from typing import Any
-
-import numpy as np
 
 import fmm_backends as fmm
-from fmm_backends.experiments import transformer
+from fmm_backends.experiments.workloads import PROGRAMS, SPECIAL, Program
 from fmm_backends.tuning import racing, timing
 
-Program = Callable[[], Any]
 
-
-def _gaussian(*shape: int, dtype: str = "float32") -> Any:
-    return np.random.default_rng(shape).standard_normal(shape).astype(dtype)
-
-
-def prefill(shrink: int = 1) -> Program:
-    """SmolLM2-135M reads 512 tokens, in bfloat16 as it loads."""
-    if shrink > 1:
-        return transformer.random_layer("bfloat16")
-    return transformer.load(transformer.SMOLLM2, 1, 512, "AutoModelForCausalLM")[1]
-
-
-def bert(shrink: int = 1) -> Program:
-    """BERT-base encodes 8 texts of 256 tokens, in float32."""
-    return (
-        transformer.random_layer("float32") if shrink > 1 else transformer.load(transformer.BERT)[1]
-    )
-
-
-def _mlp_data(shrink: int) -> tuple[list[Any], Any, Any]:
-    widths = [784, 4096 // shrink, 4096 // shrink, 10]
-    weights = [_gaussian(i, j) * (2 / i) ** 0.5 for i, j in pairwise(widths)]
-    return weights, _gaussian(2048 // shrink, 784), np.arange(2048 // shrink) % 10
-
-
-def mlp_torch(shrink: int = 1) -> Program:
-    """A training step of a 784–4096–4096–10 ReLU network on a batch of 2048, in torch."""
-    torch = import_module("torch")
-    weights, x, labels = _mlp_data(shrink)
-    weights = [torch.from_numpy(w).requires_grad_() for w in weights]
-
-    def step() -> Any:
-        logits = ((torch.from_numpy(x) @ weights[0]).relu() @ weights[1]).relu() @ weights[2]
-        loss = torch.nn.functional.cross_entropy(logits, torch.from_numpy(labels))
-        gradients = torch.autograd.grad(loss, weights)
-        return [w.detach() - 0.01 * g for w, g in zip(weights, gradients, strict=True)][1]
-
-    return step
-
-
-def mlp_jax(shrink: int = 1) -> Program:
-    """The same step under `jax.jit`."""
-    jax = import_module("jax")
-
-    def loss(weights: list[Any], x: Any, labels: Any) -> Any:
-        logits = jax.nn.relu(jax.nn.relu(x @ weights[0]) @ weights[1]) @ weights[2]
-        return -(jax.nn.log_softmax(logits) * jax.nn.one_hot(labels, 10)).sum(1).mean()
-
-    def update(weights: list[Any], x: Any, labels: Any) -> Any:
-        return jax.tree.map(lambda w, g: w - 0.01 * g, weights, jax.grad(loss)(weights, x, labels))
-
-    step, data = jax.jit(update), jax.device_put(_mlp_data(shrink))
-    return lambda: jax.block_until_ready(step(*data))[1]
-
-
-def muon(shrink: int = 1) -> Program:
-    """Muon's five Newton–Schulz steps on a 1024×4096 float32 gradient, in torch."""
-    gradient = import_module("torch").from_numpy(_gaussian(1024 // shrink, 4096 // shrink))
-
-    def orthogonalise() -> Any:
-        x = gradient / gradient.norm()
-        for _ in range(5):
-            a = x @ x.T
-            x = 3.4445 * x + (-4.775 * a + 2.0315 * a @ a) @ x
-        return x
-
-    return orthogonalise
-
-
-def covariance(shrink: int = 1) -> Program:
-    """`torch.cov` of 2048 float32 features over 20,000 samples."""
-    torch = import_module("torch")
-    samples = torch.from_numpy(_gaussian(20_000 // shrink, 2048 // shrink))
-    return lambda: torch.cov(samples.T)
-
-
-def cosine_similarity(shrink: int = 1) -> Program:
-    """scikit-learn's, between 10,000 and 12,000 float32 embeddings of length 768."""
-    x, y = (_gaussian(count // shrink, 768) for count in (10_000, 12_000))
-    return lambda: import_module("sklearn.metrics.pairwise").cosine_similarity(x, y)
-
-
-def markov_power(shrink: int = 1) -> Program:
-    """The 16th power of a dense float64 transition matrix on 2,500 states."""
-    n = 2500 // shrink
-    transitions = np.random.default_rng(0).dirichlet(np.ones(n), n)
-    return lambda: np.linalg.matrix_power(transitions, 16)
-
-
-def change_of_basis(shrink: int = 1) -> Program:
-    """Qᵀ·A·Q for float64 matrices of side 3,000."""
-    a = _gaussian(3000 // shrink, 3000 // shrink, dtype="float64")
-    q = np.linalg.qr(a[::-1])[0]
-    return lambda: q.T @ a @ q
-
-
-def gaussian_process(shrink: int = 1) -> Program:
-    """2,000 draws at 4,000 points: a kernel matrix, its Cholesky factor, and one product."""
-    points = np.linspace(0, 10, 4000 // shrink)
-    noise = _gaussian(len(points), 2000 // shrink, dtype="float64")
-
-    def draw() -> Any:
-        kernel = np.exp(-0.5 * (points[:, None] - points) ** 2) + 1e-6 * np.eye(len(points))
-        return np.linalg.cholesky(kernel) @ noise
-
-    return draw
-
-
-def _regression(samples: int, features: int) -> tuple[Any, Any]:
-    x = _gaussian(samples, features, dtype="float64")
-    return x, np.sin(x @ _gaussian(features, dtype="float64") / features**0.5)
-
-
-def kernel_ridge(shrink: int = 1) -> Program:
-    """scikit-learn's `KernelRidge` fits 4,000 samples of 50 features, and predicts 1,000."""
-    x, y = _regression(4000 // shrink, 50)
-    model = import_module("sklearn.kernel_ridge").KernelRidge(kernel="rbf")
-    return lambda: model.fit(x, y).predict(x[::4] + 0.1)
-
-
-def gp_regressor(shrink: int = 1) -> Program:
-    """`GaussianProcessRegressor` fits 4,000 samples, and predicts 1,000 with their deviations."""
-    x, y = _regression(4000 // shrink, 5)
-    model = import_module("sklearn.gaussian_process").GaussianProcessRegressor(alpha=0.01)
-    return lambda: model.fit(x, y).predict(x[::4] + 0.1, return_std=True)[1]
-
-
-def newton(shrink: int = 1) -> Program:
-    """Four Newton steps of a logistic regression on 6,000 samples of 1,500 features, in NumPy."""
-    x, y = _regression(6000 // shrink, 1500 // shrink)
-
-    def fit() -> Any:
-        beta = np.zeros(x.shape[1])
-        for _ in range(4):
-            p = 1 / (1 + np.exp(-x @ beta))
-            hessian = (x.T * (p * (1 - p))) @ x + 10 * np.eye(len(beta))
-            beta -= np.linalg.solve(hessian, x.T @ (p - (y > 0)) + 10 * beta)
-        return beta
-
-    return fit
-
-
-def kalman(shrink: int = 1) -> Program:
-    """Two steps of a Kalman filter with 2,000 states and 1,000 observations, in NumPy."""
-    n, m = 2000 // shrink, 1000 // shrink
-    f = 0.9 * np.eye(n) + 0.1 * _gaussian(n, n, dtype="float64") / n**0.5
-    h = _gaussian(m, n, dtype="float64") / n**0.5
-    start = np.cov(_gaussian(n, 2 * n, dtype="float64"))
-
-    def run() -> Any:
-        p = start
-        for _ in range(2):
-            p = f @ p @ f.T + 0.1 * np.eye(n)
-            seen = h @ p
-            p = p - seen.T @ np.linalg.solve(seen @ h.T + np.eye(m), seen)
-        return p
-
-    return run
-
-
-def gaussian_mixture(shrink: int = 1) -> Program:
-    """Two EM steps of scikit-learn's, with four components, on 20,000 samples of 512 features."""
-    x = _gaussian(20_000 // shrink, 512 // shrink, dtype="float64")
-    x += 0.1 * _gaussian(4, x.shape[1])[np.arange(len(x)) % 4]
-    options = {"max_iter": 2, "tol": np.inf, "init_params": "random", "random_state": 0}
-    model = import_module("sklearn.mixture").GaussianMixture(4, **options)
-    return lambda: model.fit(x).covariances_
-
-
-def transformer_step(shrink: int = 1) -> Program:
-    """A training step of a GELU transformer layer of width 1,024 on 8×256 tokens, in torch."""
-    torch, width = import_module("torch"), 1024 // shrink
-    torch.manual_seed(0)
-    layer = torch.nn.TransformerEncoderLayer(width, 16, 4 * width, 0.0, "gelu", batch_first=True)
-    x, y = torch.randn(2, 8, 256 // shrink, width)
-
-    def step() -> Any:
-        loss = torch.nn.functional.mse_loss(layer(x), y)
-        return torch.autograd.grad(loss, [*layer.parameters()])[0]
-
-    return step
-
-
-def path_counts(shrink: int = 1) -> Program:
-    """The paths of length three in a random graph on 800 nodes, in NumPy's int64."""
-    edges = (np.random.default_rng(0).random((800 // shrink, 800 // shrink)) < 0.02).astype(int)
-    return lambda: np.linalg.matrix_power(edges, 3)
-
-
-def four_index_einsum(shrink: int = 1) -> Program:
-    """Two-electron integrals over 64 orbitals go to a new basis, by four plain `np.einsum`s."""
-    n = max(8, 64 // shrink)
-    integrals, basis = _gaussian(n, n, n, n, dtype="float64"), _gaussian(n, n, dtype="float64")
-
-    def transform() -> Any:
-        x = integrals
-        for subscripts in ("pqrs,pi->iqrs", "iqrs,qj->ijrs", "ijrs,rk->ijks", "ijks,sl->ijkl"):
-            x = np.einsum(subscripts, x, basis)
-        return x
-
-    return transform
-
-
-PROGRAMS: dict[str, Callable[..., Program]] = {
-    program.__name__: program
-    for program in (
-        prefill,
-        bert,
-        mlp_torch,
-        mlp_jax,
-        muon,
-        covariance,
-        cosine_similarity,
-        markov_power,
-        change_of_basis,
-        gaussian_process,
-        kernel_ridge,
-        gp_regressor,
-        newton,
-        kalman,
-        gaussian_mixture,
-        transformer_step,
-        path_counts,
-        four_index_einsum,
-    )
-}
-
-
-# These replace a plain loop or an emulated dtype, and so say nothing of what a float user gains.
-SPECIAL = ("prefill", "path_counts", "four_index_einsum")
-
-
-def share_taken(program: Program, policy: fmm.Policy | str = "accurate") -> float:
-    """The share of the flops of its products that did not run as the framework would have."""
-    with fmm.enable(policy) as report:
+def shares(program: Program) -> tuple[float, float]:
+    """Of its time in a scope: that in products and solves, and that in those which we took."""
+    with fmm.enable() as report:
         program()
-    return float(report.to_dict()["summary"]["share_taken"])
+    records, whole = report.products + report.linalg, report.to_dict()["summary"]["scope_seconds"]
+    taken = [record for record in records if record.engine != "framework"]
+    return sum(x.seconds or 0 for x in records) / whole, sum(x.seconds or 0 for x in taken) / whole
 
 
 def main() -> None:
@@ -273,8 +33,8 @@ def main() -> None:
         ours = {"ours": timing.under("accurate", program)}
         race = racing.race({"stock": program}, ours, args.rounds, args.seconds)
         speeds[name] = race.speed("ours").median
-        stock, share = race.seconds("stock"), share_taken(program)
-        figures = f"{stock:6.2f} s  {race.speed('ours')}  {share:4.0%} taken"
+        stock, (seen, taken) = race.seconds("stock"), shares(program)
+        figures = f"{stock:6.2f} s  {race.speed('ours')}  {seen:4.0%} seen, {taken:4.0%} taken"
         print(f"{name:<18}{figures}; stock against itself {race.control}", flush=True)
     if floats := [speed for name, speed in speeds.items() if name not in SPECIAL]:
         mean = statistics.geometric_mean(floats)

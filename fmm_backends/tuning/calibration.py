@@ -10,9 +10,9 @@ import numpy as np
 
 import fmm_backends as fmm
 from fmm_backends import native
-from fmm_backends.core.dtypes import DTYPES
+from fmm_backends.core.dtypes import DTYPES, Matrix
 from fmm_backends.core.kernels import KERNELS
-from fmm_backends.core.planner.cost import Problem, Timing
+from fmm_backends.core.planner.cost import Problem, Timing, workspace_limit
 from fmm_backends.core.planner.machine import Machine
 from fmm_backends.core.planner.plan import Plan, make_plan
 from fmm_backends.runtime import frameworks, profile
@@ -25,6 +25,14 @@ _TRIALS = ((1.5, 1.5, 1.5), (2, 2, 2), (3, 0.75, 3), (3, 3, 3), (4, 4, 4))  # ti
 _SATURATED = 0.75  # threads that move less than this share of their own rates have met a limit
 
 Task = tuple[str, Callable[[], None]]
+
+
+def phases(plan: fmm.Plan, a: Matrix, b: Matrix) -> list[float]:
+    """The seconds that a plan for our kernel spends staging, multiplying and gathering."""
+    c, threads = np.empty((len(a), b.shape[1]), a.dtype), plan.problem.threads or 1
+    limit = workspace_limit(plan.problem, plan.policy)
+    spent = native.multiply(plan.methods[0], a, b, c, threads, limit=limit)
+    return [nanoseconds / 1e9 for nanoseconds in spent]
 
 
 class Calibration:
@@ -65,7 +73,7 @@ class Calibration:
         groups = _timing(plan, self._default).grouping(plan.methods[0])
         assert groups
         a, b = timing.operands(size, size, size, "float32")
-        _, *runs = (timing.phases(plan, a, b) for _ in range(1 + _ROUNDS))
+        _, *runs = (phases(plan, a, b) for _ in range(1 + _ROUNDS))
         amounts = groups.staged, 2 * size**3 * plan.tree.flop_fraction, groups.gathered
         phases = zip(amounts, zip(*runs, strict=True), strict=True)
         return [amount / statistics.median(seconds) for amount, seconds in phases]
@@ -88,7 +96,7 @@ class Calibration:
             fmm.plan(size, size, size, "float32", fmm.Policy("fast", levels=0, kernel=x))
             for x in KERNELS
         ]
-        rounds = ([timing.phases(x, a, b)[1] for x in plans] for _ in range(8 * _ROUNDS))
+        rounds = ([phases(x, a, b)[1] for x in plans] for _ in range(8 * _ROUNDS))
         speed = racing.Ratio.of(plain / paired for plain, paired in rounds)
         self.notes.append(f"the paired kernel runs at {speed} of the plain one")
         self._paired = {"paired": speed.median if speed.low > 1 else min(speed.median, 1.0)}

@@ -1,18 +1,23 @@
-"""Contestants for a race: operands, and their product in each framework."""
+"""Contestants for a race: operands, and their product in each framework.
+
+The benchmarks link to this file and run it against every release, so it uses the public API alone.
+"""
 
 import importlib
 import importlib.util
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
+import ml_dtypes  # noqa: F401, as it teaches NumPy the name "bfloat16"
 import numpy as np
+from numpy.typing import NDArray
 
 import fmm_backends as fmm
-from fmm_backends import native
-from fmm_backends.core.dtypes import DTYPES, Array, Matrix
-from fmm_backends.core.planner.cost import workspace_limit
-from fmm_backends.runtime.hooks import FRAMEWORKS
-from fmm_backends.tuning.racing import Contestant
+
+from .racing import Contestant
+
+FRAMEWORKS = ("numpy", "torch", "jax")
 
 
 def installed() -> list[str]:
@@ -20,22 +25,22 @@ def installed() -> list[str]:
     return [name for name in FRAMEWORKS if importlib.util.find_spec(name)]
 
 
-def operands(m: int, k: int, n: int, dtype: str, seed: int = 0) -> tuple[Matrix, Matrix]:
+def operands(
+    m: int, k: int, n: int, dtype: str, seed: int = 0
+) -> tuple[NDArray[Any], NDArray[Any]]:
     """Gaussian matrices, or for an integer dtype, entries from 0 to 9."""
-    rng, kind = np.random.default_rng(seed), DTYPES[dtype].kind
-    if dtype == "bfloat16":
-        importlib.import_module("ml_dtypes")  # which teaches NumPy the name
+    rng, kind = np.random.default_rng(seed), np.dtype(dtype).kind
 
-    def draw(*shape: int) -> Matrix:
-        if kind == "integer":
+    def draw(*shape: int) -> NDArray[Any]:
+        if kind in "iub":
             return rng.integers(10, size=shape).astype(dtype)
         x = rng.standard_normal(shape)
-        return (x + 1j * rng.standard_normal(shape) if kind == "complex" else x).astype(dtype)
+        return (x + 1j * rng.standard_normal(shape) if kind == "c" else x).astype(dtype)
 
     return draw(m, k), draw(k, n)
 
 
-def to_framework(framework: str, x: Matrix) -> Array:
+def to_framework(framework: str, x: NDArray[Any]) -> Any:
     """The same values on the framework's CPU device, and the same strides where it has any."""
     if framework == "numpy":
         return x
@@ -48,26 +53,23 @@ def to_framework(framework: str, x: Matrix) -> Array:
     return library.from_numpy(x)
 
 
-def product(framework: str, a: Matrix, b: Matrix) -> Contestant:
+def product(framework: str, a: NDArray[Any], b: NDArray[Any]) -> Contestant:
     """A call that computes `a @ b` in a framework, under whatever scope is then in force."""
     x, y = to_framework(framework, a), to_framework(framework, b)
+    return awaited(framework, lambda: x @ y)
+
+
+def awaited(framework: str, work: Contestant) -> Contestant:
+    """The same call, which in JAX keeps float64 and waits for its result."""
     if framework != "jax":
-        return lambda: x @ y
+        return work
     jax = importlib.import_module("jax")
 
-    def wait_for_product() -> Array:
+    def wait() -> Any:
         with jax.enable_x64(True):
-            return (x @ y).block_until_ready()
+            return jax.block_until_ready(work())
 
-    return wait_for_product
-
-
-def phases(plan: fmm.Plan, a: Matrix, b: Matrix) -> list[float]:
-    """The seconds that a plan for our kernel spends staging, multiplying and gathering."""
-    c, threads = np.empty((len(a), b.shape[1]), a.dtype), plan.problem.threads or 1
-    limit = workspace_limit(plan.problem, plan.policy)
-    spent = native.multiply(plan.methods[0], a, b, c, threads, limit=limit)
-    return [nanoseconds / 1e9 for nanoseconds in spent]
+    return wait
 
 
 def under(policy: fmm.Policy | str, contestant: Contestant) -> Contestant:
@@ -77,8 +79,9 @@ def under(policy: fmm.Policy | str, contestant: Contestant) -> Contestant:
 
 @contextmanager
 def expecting(policy: fmm.Policy | str, levels: int = 1) -> Iterator[fmm.Report]:
-    """A scope that fails unless some product in it ran on our engines with at least `levels`."""
+    """A scope that fails unless some call in it ran on our engines with at least `levels`."""
     with fmm.enable(policy) as report:
         yield report
-    if not any(x.engine != "framework" and x.levels >= levels for x in report.products):
+    records = [*report.products, *getattr(report, "linalg", ())]
+    if not any(x.engine != "framework" and x.levels >= levels for x in records):
         raise RuntimeError(f"the fast path did not run:\n{report}")

@@ -9,8 +9,7 @@ import pytest
 from asv_runner.discovery import disc_benchmarks
 
 import fmm_backends as fmm
-from asv_benchmarks import planner, race
-from fmm_backends.tuning import racing, timing
+from asv_benchmarks import planner, race, racing, timing
 from tests.processes import ROOT, run_python
 
 with mock.patch.dict(os.environ, FMM_BENCH_SMALL="1"):
@@ -31,6 +30,13 @@ def test_benchmark_runs(benchmark_, monkeypatch):
         assert math.isfinite(result)
     elif "timeraw" in benchmark_.name:
         run_python("\n".join(reversed(result)))
+
+
+def test_the_benchmarks_use_the_public_api_alone():
+    for path in (ROOT / "asv_benchmarks").glob("*.py"):
+        text = path.read_text()
+        assert not re.search(r"(from|import) fmm_backends(\.| import)", text), path.name
+        assert {*re.findall(r"\bfmm\.(\w+)", text)} <= {*fmm.__all__, "__version__"}, path.name
 
 
 def test_a_race_of_two_builds_gives_an_interval(capsys, monkeypatch):

@@ -1,0 +1,67 @@
+"""The core set, which `make track` runs on every release: a few minutes for each.
+
+A time is ours over the stock one's in paired rounds, so the machine's mood cancels out.
+"""
+
+import numpy as np
+
+from . import timing
+from .common import SMALL, checked, largest_error, operands, policy, relative
+
+
+def _dense(dtype):
+    return timing.product("numpy", *operands("2560x2560x2560", dtype))
+
+
+def _weighted_gram():
+    x, weights = operands("1200x5000x1", "float64")
+    weighted = x * weights.T
+    return lambda: weighted @ x.T
+
+
+def _square():
+    return timing.operands(*[128 if SMALL else 2000] * 3, "float64")
+
+
+def _cholesky():
+    x, _ = _square()
+    a = x @ x.T + len(x) * np.eye(len(x))
+    return lambda: np.linalg.cholesky(a)
+
+
+def _solve():
+    a, b = _square()
+    return lambda: np.linalg.solve(a, b[0])
+
+
+WORK = {
+    "float64 product": lambda: _dense("float64"),
+    "float32 product": lambda: _dense("float32"),
+    "weighted Gram matrix": _weighted_gram,
+    "Cholesky": _cholesky,
+    "solve": _solve,
+}
+
+
+class Time:
+    """Unmodified NumPy code under plain `enable()`."""
+
+    params = ([*WORK],)
+    param_names = ("work",)
+    unit = "of stock time"
+
+    def setup(self, name):
+        self.work = WORK[name]()
+
+    def track_accurate(self, _):
+        return relative(checked(policy("accurate"), self.work, 0), self.work, seconds=25)
+
+
+class Error:
+    params = (["accurate", "fast"],)
+    param_names = ("preset",)
+    unit = "u·|A||B|"
+
+    def track_float32(self, preset):
+        a, b = operands("4096x4096x4096", "float32")
+        return largest_error(a, b, checked(policy(preset), lambda: a @ b)())

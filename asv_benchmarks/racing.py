@@ -1,0 +1,1 @@
+../fmm_backends/tuning/racing.py
