@@ -3,7 +3,7 @@
 import numpy as np
 
 from . import timing
-from .common import SMALL, checked, needs, operands, policy, relative
+from .common import SMALL, checked, needs, policy, relative
 
 CASES = {
     "X·Xᵀ in torch": lambda x, _: ("torch", x, x.T),
@@ -44,7 +44,7 @@ class Weighted:
 
     def setup(self, framework, dtype):
         needs(framework)
-        x, weights = operands("6000x1500x1", dtype)[0], operands("6000x1x1", dtype)[0][:, 0]
+        weights, x = timing.operands(1, 6000, 96 if SMALL else 1500, dtype)
         self.work = timing.product(framework, x.T * weights, x)
 
     def track_relative(self, *_):

@@ -1,4 +1,4 @@
-"""Unmodified NumPy, PyTorch, JAX and transformer code, with and without a scope around it."""
+"""Ordinary programs, unmodified, with and without a scope around them."""
 
 import argparse
 import statistics
@@ -10,9 +10,7 @@ import fmm_backends as fmm
 from fmm_backends.experiments import workloads
 from fmm_backends.tuning import racing, timing
 
-PROGRAMS = ["change_of_basis", "covariance", "prefill"]
-LONG = 4  # seconds; a run that takes longer is not repeated
-ROWS = 128  # of a product that are compared with float64
+PROGRAMS = ["kernel_ridge", "newton", "change_of_basis", "covariance", "path_counts"]
 
 
 def timed(work):
@@ -25,59 +23,31 @@ def as_float64(x):
     return np.asarray(x.double() if hasattr(x, "double") else x, np.float64)
 
 
-def compare(title, work, rounds, exact=None):
-    """Prints both times, and each error; or with no `exact` result, the difference."""
-    print(f"\n{title}\n  running ", end="", flush=True)
+def compare(work, rounds):
+    """Prints both times and how far the results differ, and returns the first call's report."""
     with fmm.enable() as report:
         work()  # a first call plans, compiles and maps its workspace
     pairs = []
-    while len(pairs) < rounds and not any(max(pair) > LONG for pair in pairs):
-        print(".", end="", flush=True)
+    for _ in range(rounds):
         (stock, stock_time), (ours, our_time) = timed(work), timed(timing.under("accurate", work))
         pairs.append((stock_time, our_time))
     stock_time, our_time = map(statistics.median, zip(*pairs, strict=True))
-    reference = as_float64(stock) if exact is None else exact
-
-    def error(result):
-        gap = np.abs(as_float64(result[: len(reference)]) - reference).max()
-        return f"{gap / np.abs(reference).max():.1e}"
-
-    print(f"\r  stock {stock_time:6.2f} s", "" if exact is None else f"  error {error(stock)}")
-    label = "differs by" if exact is None else "error"
+    gap = np.abs(as_float64(ours) - as_float64(stock)).max() / np.abs(as_float64(stock)).max()
     print(
-        f"  ours  {our_time:6.2f} s   {label} {error(ours)}   {stock_time / our_time:.2f}× as fast"
+        f"  {stock_time:.2f} s, and {our_time:.2f} s in a scope: {stock_time / our_time:.1f}× as "
+        f"fast. The results differ by {gap:.0e}.\n"
     )
-    largest = max(report.products, key=lambda record: record.flops)
-    print(f"  {largest.engine}, {largest.levels} levels: {largest.reason}")
-
-
-def products(size, rounds):
-    a, b = timing.operands(size, size, size, "float32")
-    exact = a[:ROWS].astype(np.float64) @ b.astype(np.float64)
-    for framework in timing.installed():
-        title = f"{framework}: a @ b, {size}³ float32"
-        compare(title, timing.product(framework, a, b), rounds, exact)
-
-
-def program(name, rounds):
-    make = workloads.PROGRAMS[name]
-    print(f"\nSetting up {name}", end="\r", flush=True)
-    try:
-        work = make()
-    except Exception as error:  # no torch or transformers, or one of many ways to be offline
-        print(f"Skipping {name}: it could not be set up ({str(error).splitlines()[0]})")
-        return
-    compare(make.__doc__, work, rounds)
+    return report
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--size", type=int, default=4096)
-    parser.add_argument("--programs", nargs="*", choices=workloads.PROGRAMS, default=PROGRAMS)
+    parser.add_argument("--programs", nargs="+", choices=workloads.PROGRAMS, default=PROGRAMS)
     parser.add_argument("--rounds", type=int, default=3)
-    args = parser.parse_args()
-    print("Errors are the largest against float64, over the largest entry of the result.")
-    print("So few rounds give rough times: docs/performance.md has figures with intervals.")
-    products(args.size, args.rounds)
+    parser.add_argument("--shrink", type=int, default=1, help="divides every size")
+    args, reports = parser.parse_args(), []
     for name in args.programs:
-        program(name, args.rounds)
+        print(workloads.PROGRAMS[name].__doc__, flush=True)
+        reports.append(compare(workloads.PROGRAMS[name](args.shrink), args.rounds))
+    print(f"The report of the first:\n{reports[0]}\n")
+    print("So few rounds give rough times. docs/performance.md has figures with intervals.")

@@ -156,7 +156,7 @@ def _phases(cases: list[tuple[Shape, str]], args: argparse.Namespace) -> Table:
         for name, policy in _policies(args).items():
             plan = fmm.plan(*shape, dtype, policy)
             if plan.kernel:
-                seconds = np.median([calibration.phases(plan, a, b) for _ in range(3)], axis=0)
+                seconds = np.median([calibration.time_phases(plan, a, b) for _ in range(3)], axis=0)
                 shares = (f"{x:.1%}" for x in seconds / seconds.sum())
                 cells = "×".join(map(str, shape)), dtype, name, str(plan.levels)
                 table.add_row(*cells, *shares, f"{plan.workspace >> 20} MiB")

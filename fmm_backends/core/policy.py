@@ -88,24 +88,28 @@ class Policy:
     levels : int, optional
         Force this many levels of Strassen's rule, at most 7. The data checks still run.
     tree : Tree, optional
-        Force this tree, likewise.
+        Force this tree, of at most a million leaves, likewise.
     scaling : str or Scaling, default "auto"
         "none", "outside", "inside", "outside-inside", "inside-outside", "repeated" or a `Scaling`
-        takes the choice from the preset.
+        takes the choice from the preset, and is applied to every product that we run.
     max_growth : float, optional
-        The most by which the error bound may exceed the classical bound.
+        The most by which `Plan.error_factor` may exceed the classical K². It lowers a forced depth.
     engine : {"auto", "native", "blas", "portable"}, default "auto"
         The staged engine with our kernel or the framework's, or the array API engine. Only "auto"
-        leaves a product to the framework for its size.
+        leaves a product to the framework for its size. "blas" gives way to our kernel for integers,
+        and where the promise needs it.
     strict : bool, default False
-        Raise `FallbackError` instead of falling back to a classical product.
+        Raise `FallbackError` where a product, however small, would be left to the framework or fall
+        back to a classical one. A lowered depth is no fallback, nor is the use of structure.
     verify : bool, default False
-        Also run the framework's product, and report the difference and both times.
+        Also run the framework's own call, and report the difference and both times.
     max_workspace : int, optional
-        The most bytes that a product may use beyond its operands and result.
+        The most bytes that a call may use beyond its operands and result, copies included. It only
+        lowers the default limit. A call that does not fit is left to the framework.
     kernel : {"auto", "plain", "paired"}, default "auto"
         Which of our kernels multiplies floats. "paired" runs at any size, if the data checks allow.
-        With `levels` or `tree`, "auto" means "plain".
+        With `levels` or `tree`, "auto" means "plain". It has no effect on integers, or under the
+        engines "blas" and "portable".
     linalg : bool, default True
         Also take Cholesky and LU factorisations, solves and inverses. With `engine="native"` they
         are taken at any size.
@@ -113,7 +117,8 @@ class Policy:
     Raises
     ------
     TypeError, ValueError
-        If an argument is of the wrong type or out of range, or `levels` contradicts `tree`.
+        If an argument is of the wrong type or out of range, or `levels` contradicts `tree`. For a
+        boolean, 0, 1 and None pass too.
 
     Examples
     --------

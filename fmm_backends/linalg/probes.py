@@ -25,10 +25,11 @@ def agrees(
     """
     for order in "CF":
         report = Report()
-        ours, theirs = (
-            within(scope, _outcome, call, read, order)
-            for scope in (Scope(Policy(engine="native"), (report,)), OFF)
-        )
+        scopes = Scope(Policy(engine="native"), (report,)), OFF
+        try:
+            ours, theirs = [within(scope, _outcome, call, read, order) for scope in scopes]
+        except Exception:  # as from arguments that have changed
+            return False
         is_taken = [(x.engine, x.calls) for x in report.linalg] == [(Engine.NATIVE, 1)]
         if not (is_taken and len(ours) == len(theirs) and all(map(_is_like, ours, theirs))):
             return False

@@ -59,6 +59,8 @@ class Solver:
 
     def cholesky(self, out: Matrix, a: Matrix, clean: bool = True) -> None:
         """L from the lower triangle. Above it are zeros if it is to be `clean`, and else A's."""
+        if not (a.diagonal() > 0).all():
+            raise Unusual(NOT_POSITIVE)
         self.copy(out, a, lower=clean)
         self._recursion.cholesky(out)
         if not (out.diagonal() ** 2 > self._noise(len(a)) * a.diagonal()).all():

@@ -19,6 +19,7 @@ from fmm_backends.runtime.product import Product, is_same_view
 ROUNDINGS = 3  # that the two additions cost each term of E·G, with one for the second order
 
 _DOMINANT = 1 / 16  # a diagonal entry's square, over the sum of those of the rest of its row
+_SPREAD = 1.6  # mean x² over (mean |x|)², for Gaussian entries
 _ROWS, _ENTRIES = 4, 16  # that are sampled
 _PASSES = 40  # an entry's copy or its addition, in multiplications
 
@@ -69,12 +70,14 @@ def split(product: Product, plan: Plan) -> Split | None:
 
 
 def _is_dominant(x: Matrix) -> bool:
+    """Whether it is so in some sampled row, of a matrix that is not mostly zeros."""
     n = len(x)
     if n != x.shape[1] or n < 2:
         return False
     rows = np.array(spread(_ROWS, n))[:, None]
     sizes = np.abs(x[rows, (rows + np.array((0, *(i + 1 for i in spread(_ENTRIES, n - 1))))) % n])
-    return bool((sizes[:, 0] > sizes[:, 1:].mean(1) * (1.6 * _DOMINANT * n) ** 0.5).any())
+    least = sizes[:, 1:].mean(1) * (_SPREAD * _DOMINANT * n) ** 0.5
+    return bool((sizes[:, 0] > least).any() and np.median(sizes[:, 1:]))
 
 
 def _pays(plan: Plan, entries: int) -> bool:

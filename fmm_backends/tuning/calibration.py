@@ -27,7 +27,7 @@ _SATURATED = 0.75  # threads that move less than this share of their own rates h
 Task = tuple[str, Callable[[], None]]
 
 
-def phases(plan: fmm.Plan, a: Matrix, b: Matrix) -> list[float]:
+def time_phases(plan: fmm.Plan, a: Matrix, b: Matrix) -> list[float]:
     """The seconds that a plan for our kernel spends staging, multiplying and gathering."""
     c, threads = np.empty((len(a), b.shape[1]), a.dtype), plan.problem.threads or 1
     limit = workspace_limit(plan.problem, plan.policy)
@@ -73,7 +73,7 @@ class Calibration:
         groups = _timing(plan, self._default).grouping(plan.methods[0])
         assert groups
         a, b = timing.operands(size, size, size, "float32")
-        _, *runs = (phases(plan, a, b) for _ in range(1 + _ROUNDS))
+        _, *runs = (time_phases(plan, a, b) for _ in range(1 + _ROUNDS))
         amounts = groups.staged, 2 * size**3 * plan.tree.flop_fraction, groups.gathered
         phases = zip(amounts, zip(*runs, strict=True), strict=True)
         return [amount / statistics.median(seconds) for amount, seconds in phases]
@@ -96,7 +96,7 @@ class Calibration:
             fmm.plan(size, size, size, "float32", fmm.Policy("fast", levels=0, kernel=x))
             for x in KERNELS
         ]
-        rounds = ([phases(x, a, b)[1] for x in plans] for _ in range(8 * _ROUNDS))
+        rounds = ([time_phases(x, a, b)[1] for x in plans] for _ in range(8 * _ROUNDS))
         speed = racing.Ratio.of(plain / paired for plain, paired in rounds)
         self.notes.append(f"the paired kernel runs at {speed} of the plain one")
         self._paired = {"paired": speed.median if speed.low > 1 else min(speed.median, 1.0)}

@@ -142,7 +142,13 @@ THEMES = {
     ),
     "paired": Theme(
         _FLOATS | {"kernel": ["paired"], "engine": ["auto"], "size": ["small", "medium", "long"]},
-        "paired alone, paired leaves, paired and guarded, paired triangle, unpaired",
+        "paired alone, paired leaves, paired and guarded, unpaired",
+    ),
+    "triangles": Theme(
+        _FLOATS
+        | {"kernel": ["paired"], "engine": ["auto"], "size": ["medium", "long"], "sides": ["m = n"]}
+        | {"structure": list(data.SQUARE), "entries": ["Gaussian", "positive", "graded lines"]},
+        "paired triangle",
     ),
     "range": Theme(_FLOATS | {"entries": ["huge", "tiny", "lopsided"]}, "overflow, scaled"),
     "cramped": Theme(

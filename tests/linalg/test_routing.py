@@ -188,6 +188,7 @@ def test_an_interrupt_anywhere_changes_nothing():
             lambda: (np.linalg.inv(a), solve(a, a)),
             lambda: (active(), np.geterr(), a.tobytes()),
             most=300,
+            modules=("fmm_backends",),  # NumPy's own `errstate` does not survive one
         )
     assert {x.engine for x in report.linalg} == {"native"}
 

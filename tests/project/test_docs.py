@@ -10,7 +10,8 @@ import fmm_backends as fmm
 from fmm_backends.discovery import search
 from tests.processes import ROOT, python
 
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / f"{name}.md" for name in ("README", "CONTRIBUTING", "CHANGELOG")]
+PAGES += sorted((ROOT / "docs").glob("*.md"))
 CODE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 WITH_CODE = [page for page in PAGES if CODE.search(page.read_text())]
 
@@ -44,6 +45,19 @@ def test_each_public_name_has_an_example_that_runs(name, tmp_path, monkeypatch):
 
 
 def test_the_demo_runs():
-    done = python("-m", "examples.demo", "--size", "64", "--programs", "--rounds", "1")
+    done = python("-m", "examples.demo", "--shrink", "16", "--rounds", "1")
     assert done.returncode == 0, done.stderr
-    assert all(f"{name}: a @ b" in done.stdout for name in ("numpy", "torch", "jax"))
+    assert done.stdout.count("in a scope:") == 5
+
+
+def test_the_readme_lists_every_page_and_the_reference_every_name():
+    readme, reference = ((ROOT / x).read_text() for x in ("README.md", "docs/api.md"))
+    assert [x.name for x in PAGES[1:] if f"({x.relative_to(ROOT)})" not in readme] == []
+    assert {*re.findall(r"^\.\. auto\w+:: (\w+)", reference, re.MULTILINE)} >= {*fmm.__all__}
+
+
+def test_the_changelog_begins_with_this_version():
+    assert (
+        re.search(r"^## (.*)", (ROOT / "CHANGELOG.md").read_text(), re.MULTILINE)[1]
+        == fmm.__version__
+    )

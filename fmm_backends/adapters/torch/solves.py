@@ -211,6 +211,7 @@ OPERATORS: dict[str, Callable[..., Job | None]] = {
     "linalg_lu_solve": _lu_solve,
     "_linalg_solve_ex": _solve,
 }
+OPERATORS = {name: job for name, job in OPERATORS.items() if hasattr(torch.ops.aten, name)}
 
 
 def probe(name: str, x: Matrix, y: Matrix) -> Any:

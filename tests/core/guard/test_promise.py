@@ -38,7 +38,7 @@ def test_a_dominant_diagonal_keeps_the_promise(engine, levels, kind):
     a = DIAGONALS[kind](1024)
     b = a * np.float32(1.1)  # no Gram product, even if `a` is symmetric
     c, record = routed(a, b, "accurate", levels=levels, engine=engine)
-    assert record.levels < levels or levels == 1
+    assert record.levels < levels or levels == 1 or "diagonal is split" in record.reason
     assert error_over_promise(a, b, c) <= 0.5
 
 

@@ -140,13 +140,12 @@ def test_other_devices_need_a_forced_tree_or_a_profile():
 
 
 def test_a_plan_is_cached_and_printable():
-    policy = Policy("fast", tree=Tree(fmm.rules()["winograd"]))
-    plan = fmm.plan(100, 200, 300, np.float32, policy)
     assert (
-        plan
-        is fmm.plan(100, 200, 300, "float32", policy)
-        is fmm.plan(100, 200, 300, torch.float32, policy)
+        fmm.plan(100, 200, 300, np.float32)
+        is fmm.plan(100, 200, 300, "float32")
+        is fmm.plan(100, 200, 300, torch.float32)
     )
+    plan = fmm.plan(100, 200, 300, "float32", Policy("fast", tree=Tree(fmm.rules()["winograd"])))
     assert all(word in str(plan) for word in ("100×200×300", "winograd", "native", plan.reason))
     assert f"{plan.speedup:.2f}×, predicted" in str(plan)
     assert f"{plan.workspace >> 20} MiB" in str(plan)
