@@ -1,5 +1,6 @@
 """The way from an adapter to a factorisation or a solve: decide, execute, record."""
 
+import math
 import threading
 import time
 from collections.abc import Callable, Hashable
@@ -28,9 +29,10 @@ Result = TypeVar("Result")
 OPTED_OUT = "the policy has linalg=False"
 _SLOWER = "the framework's kernel is much faster than ours here"
 _LEAST_SHARE = 0.8  # our kernel's speed over the framework's
-_LEAST_SIDE = 512
-_LEAST_COLUMNS = 96  # a solve with fewer is bound by memory, unless it also factors
 _WITH_FACTORS = ("solve_triangular", "cholesky_solve", "lu_solve")
+# The sides from which a call gains: one with many right-hand sides, and a float64 factorisation.
+_LEAST_WIDE, _MANY_COLUMNS, _LEAST_FACTORED = 512, 256, 960
+_LATER = {"float32": 4 / 3, "torch": 1.5, "jax": 1.25}  # these raise the last by so much
 
 
 class Call(NamedTuple):
@@ -66,12 +68,19 @@ def refusal(call: Call, policy: Policy) -> str | None:
         return TOO_SMALL
     if policy.engine == "native":
         return call.obstacle
-    is_thin = call.operation in _WITH_FACTORS and call.shape[2] < _LEAST_COLUMNS
-    if is_thin or min(call.shape[:2]) < _LEAST_SIDE:
+    if min(call.shape[:2]) < _least_side(call):
         return TOO_SMALL
     rates = profile.machine().rates
     share = rates[f"kernel.{call.dtype}"] / rates[f"stock.{call.framework.name}.{call.dtype}"]
     return _SLOWER if share < _LEAST_SHARE else call.obstacle
+
+
+def _least_side(call: Call) -> float:
+    if call.operation == "inv" or sum(call.shape[2:]) >= _MANY_COLUMNS:
+        return _LEAST_WIDE
+    if call.operation in _WITH_FACTORS:  # it is bound by memory
+        return math.inf
+    return _LEAST_FACTORED * _LATER.get(call.dtype, 1) * _LATER.get(call.framework.name, 1)
 
 
 def attempt(

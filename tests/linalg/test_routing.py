@@ -47,22 +47,22 @@ def handed_back(function, *args, policy=NATIVE, **options):
 
 
 def test_large_calls_are_taken_and_small_ones_counted():
-    a, small = definite(800), definite(20)
+    a, small = definite(1000), definite(20)
     with fmm.enable(fmm.Policy(strict=True)) as report:
         cholesky(a), solve(a, a[0], assume_a="pos")
         for _ in range(3):
             cholesky(small), solve(small, small[0])
     assert [(x.operation, x.shape, x.dtype, x.engine, x.calls) for x in report.linalg] == [
-        ("cholesky", (800, 800), "float64", "native", 1),
-        ("solve", (800, 800, 1), "float64", "native", 1),
+        ("cholesky", (1000, 1000), "float64", "native", 1),
+        ("solve", (1000, 1000, 1), "float64", "native", 1),
         ("cholesky", (20, 20), "float64", "framework", 3),
         ("solve", (20, 20, 1), "float64", "framework", 3),
     ]
     assert all(x.seconds > 0 for x in report.linalg)
-    assert (report.products, report.linalg[0].flops) == ([], 800**3 // 3)
-    assert "cholesky 800×800" in str(report)
+    assert (report.products, report.linalg[0].flops) == ([], 1000**3 // 3)
+    assert "cholesky 1000×1000" in str(report)
     assert pickle.loads(pickle.dumps(report)).linalg == report.linalg
-    assert json.loads(json.dumps(report.to_dict()))["linalg"][1]["shape"] == [800, 800, 1]
+    assert json.loads(json.dumps(report.to_dict()))["linalg"][1]["shape"] == [1000, 1000, 1]
 
 
 @pytest.mark.parametrize(
@@ -196,7 +196,7 @@ def test_an_interrupt_anywhere_changes_nothing():
 def test_a_forked_child_factors_and_scipy_may_come_late():
     run_python("""
         import os, sys, numpy as np, fmm_backends as fmm
-        a = np.ones((800, 800)) + np.eye(800)
+        a = np.ones((1000, 1000)) + np.eye(1000)
         with fmm.enable(workers=True) as report:
             np.linalg.cholesky(a)
             assert "scipy" not in sys.modules
