@@ -55,14 +55,14 @@ def checked(policy, work, levels=1):
     return timing.under(policy, work) if IS_EARLY else run
 
 
-def relative(ours, *others, seconds=90):
+def relative(ours, *others, seconds=90, rounds=None):
     """Our time over that of the fastest of the others: lower is better.
 
     asv keeps one number, so our speed is printed with its interval. A race that does not count is
     run again, and after that is NaN, which asv shows as missing.
     """
     for _ in range(2):
-        race = racing.race(dict(enumerate(others)), {"ours": ours}, ROUNDS, seconds)
+        race = racing.race(dict(enumerate(others)), {"ours": ours}, ROUNDS or rounds, seconds)
         control = f"stock against itself {race.control}"
         print(f"speed {race.speed('ours')}, {race.rounds} rounds; {control}", file=sys.stderr)
         if race.counts:

@@ -3,9 +3,12 @@
 A time is ours over the stock one's in paired rounds, so the machine's mood cancels out.
 """
 
-import numpy as np
+from unittest import mock
 
-from . import timing
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from . import racing, timing
 from .common import SMALL, checked, largest_error, operands, policy, relative
 
 
@@ -55,6 +58,22 @@ class Time:
 
     def track_accurate(self, _):
         return relative(checked(policy("accurate"), self.work, 0), self.work, seconds=25)
+
+
+class Steady:
+    """On one thread, at a forced depth and in hundreds of short rounds.
+
+    Neighbours hardly move these, so they are the ones for `asv continuous`.
+    """
+
+    params = (["float32", "float64"],)
+    param_names = ("dtype",)
+    unit = "of stock time"
+
+    def track_one_level(self, dtype):
+        work = timing.product("numpy", *operands("1024x1024x1024", dtype))
+        with threadpool_limits(1), mock.patch.object(racing, "SETTLE", 0):  # no thread spins
+            return relative(checked(policy("accurate", levels=1), work), work, rounds=200)
 
 
 class Error:

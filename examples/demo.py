@@ -42,12 +42,18 @@ def compare(work, rounds):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--programs", nargs="+", choices=workloads.PROGRAMS, default=PROGRAMS)
+    parser.add_argument("--programs", nargs="*", choices=workloads.PROGRAMS, default=PROGRAMS)
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--shrink", type=int, default=1, help="divides every size")
+    parser.add_argument("--size", type=int, help="also one product of this side in each framework")
     args, reports = parser.parse_args(), []
     for name in args.programs:
         print(workloads.PROGRAMS[name].__doc__, flush=True)
         reports.append(compare(workloads.PROGRAMS[name](args.shrink), args.rounds))
-    print(f"The report of the first:\n{reports[0]}\n")
+    for framework in timing.installed() if args.size else ():
+        print(f"{framework}: a @ b, {args.size}³ float32", flush=True)
+        work = timing.product(framework, *timing.operands(*[args.size] * 3, "float32"))
+        reports.append(compare(work, args.rounds))
+    for report in reports[:1]:
+        print(f"The report of the first:\n{report}\n")
     print("So few rounds give rough times. docs/performance.md has figures with intervals.")

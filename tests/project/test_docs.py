@@ -45,9 +45,9 @@ def test_each_public_name_has_an_example_that_runs(name, tmp_path, monkeypatch):
 
 
 def test_the_demo_runs():
-    done = python("-m", "examples.demo", "--shrink", "16", "--rounds", "1")
+    done = python("-m", "examples.demo", "--shrink", "16", "--size", "64", "--rounds", "1")
     assert done.returncode == 0, done.stderr
-    assert done.stdout.count("in a scope:") == 5
+    assert done.stdout.count("in a scope:") == 5 + 3
 
 
 def test_the_readme_lists_every_page_and_the_reference_every_name():
