@@ -102,7 +102,7 @@ def _weighted(plan: Plan, index: tuple[int, ...], a: Matrix, b: Matrix) -> Mirro
     tolerances = [0.0] * is_exact + [_TOLERANCE * dtype.roundoff] * (a.shape[1] >= _LEAST_INEXACT)
     for tolerance in tolerances:
         peak = native.agree_by_columns(a, b, factors, tolerance, plan.problem.threads or 1)
-        if peak is not None:
+        if peak is not None and peak < math.inf:  # which a factor may have made
             return Mirror(index, False, not tolerance, peak, is_weighted=True)
     return None
 

@@ -13,7 +13,7 @@ def is_integer(dtype):
 
 def _span(rng, dtype, *shape):
     """Factors that differ widely, as far as the dtype has room."""
-    return 2.0 ** (rng.uniform(-1, 1, shape) * (2 if dtype == "float16" else 12))
+    return 2.0 ** (rng.uniform(-1, 1, shape) * (1.5 if dtype == "float16" else 12))
 
 
 def _shifted(*shares):

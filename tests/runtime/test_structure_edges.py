@@ -6,7 +6,8 @@ import torch
 
 import fmm_backends as fmm
 from fmm_backends.experiments.stress import error_over_promise
-from tests.support import errors, gaussian, routed
+from fmm_backends.runtime import structured
+from tests.support import errors, gaussian, product_of, routed
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
@@ -59,3 +60,11 @@ def test_zeros_are_skipped_only_where_every_matrix_of_the_batch_has_them(widest)
     c, record = routed(a, b, "accurate", levels=1)
     assert "zero blocks" in record.reason
     assert max(map(error_over_promise, a, b, c)) <= 1
+
+
+def test_equal_infinities_do_not_hide_symmetry():
+    x = gaussian(142, 175)
+    x[3, 5] = -np.inf
+    plan = fmm.plan(142, 175, 142, "float32", fmm.Policy(levels=1))
+    with np.errstate(all="ignore"):
+        assert structured.mirrored(product_of(x, x.T.copy()), plan)

@@ -130,7 +130,7 @@ double compare(const char* x, const char* y, Index lines, Index stride, Index co
   }
   T peak = 0;
   for (int lane = 0; lane < kLanes<T>; ++lane) {
-    if (!agree[lane] || most[lane] - most[lane] != 0) return -1;
+    if (!agree[lane] || (tolerance > 0 && most[lane] - most[lane] != 0)) return -1;
     peak = most[lane] > peak ? most[lane] : peak;
   }
   return peak;

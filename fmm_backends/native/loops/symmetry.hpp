@@ -5,7 +5,7 @@
 
 namespace fmm {
 
-// The largest |y| if |x − y| ≤ tolerance·|y| < ∞ for every pair of entries, and else −1. The
+// The largest |y| if |x − y| ≤ tolerance·|y| for every pair of entries, and else −1. The
 // components are weighted and scaled, and have one shape and one working type. It stops soon after
 // the first that differ. Unless the tolerance is zero, a y near underflow agrees only if both are
 // zero.
