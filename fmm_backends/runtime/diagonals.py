@@ -21,7 +21,7 @@ ROUNDINGS = 3  # that the two additions cost each term of E·G, with one for the
 _DOMINANT = 1 / 16  # a diagonal entry's square, over the sum of those of the rest of its row
 _SPREAD = 1.6  # mean x² over (mean |x|)², for Gaussian entries
 _ROWS, _ENTRIES = 4, 16  # that are sampled
-_PASSES = 40  # an entry's copy or its addition, in multiplications
+_PASSES = {"float32": 100, "float64": 50}  # an entry's copy or its addition, in multiplications
 
 
 class Term(NamedTuple):
@@ -82,7 +82,7 @@ def _is_dominant(x: Matrix) -> bool:
 
 def _pays(plan: Plan, entries: int) -> bool:
     m, k, n = plan.problem.shape
-    time = 1 / (plan.speedup or 1) + _PASSES * entries / (m * k * n)
+    time = 1 / (plan.speedup or 1) + _PASSES[plan.problem.dtype] * entries / (m * k * n)
     return plan.is_forced or time < 1 / max(1.0, plan.kernel_speedup)
 
 
