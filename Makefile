@@ -87,8 +87,9 @@ tsan: install
 # The adapters' tests at either end of the declared versions, each in an environment of its own.
 # `threaded` is for a free-threaded PYTHON, and runs the tests that use threads and processes.
 oldest: CXX = g++-11
-oldest newest: TESTS = tests/adapters tests/stored
-threaded: TESTS = tests/adapters/numpy tests/adapters/jax tests/native/test_threads.py \
+oldest newest: TESTS = tests/adapters tests/linalg tests/stored
+threaded: TESTS = tests/adapters/numpy tests/adapters/jax tests/linalg/test_routing.py \
+	tests/native/test_threads.py \
 	tests/test_switch.py $(addprefix tests/runtime/test_,concurrency.py interrupts.py workers.py)
 oldest newest threaded:
 	test -x build/$@/bin/python || $(PYTHON) -m venv build/$@

@@ -124,15 +124,20 @@ def _duration(seconds: float | None) -> str:
     return f"{seconds:.2f} s"
 
 
+def _seen(report: Snapshot) -> float:
+    """The seconds in products and solves, which under `verify` ran twice."""
+    return sum((x.seconds or 0.0) + (x.stock_seconds or 0.0) for x in report.records)
+
+
 def _share(report: Snapshot) -> float | None:
     """Of the scope's time, in the calls that we saw. Threads and processes can make it over 1."""
-    seconds = sum((x.seconds or 0.0) + (x.stock_seconds or 0.0) for x in report.records)
+    seconds = _seen(report)
     return seconds / report.scope_seconds if seconds and report.scope_seconds else None
 
 
 def _time(report: Snapshot) -> str:
     share, whole = _share(report), _duration(report.scope_seconds)
-    seconds = _duration(sum(x.seconds or 0.0 for x in report.records) or None)
+    seconds = _duration(_seen(report) or None)
     if share is None:
         return (
             f"Products and solves took {seconds}."

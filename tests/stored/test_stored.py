@@ -1,4 +1,4 @@
-"""What each release stored still loads and works. A folder is named after its release's commit."""
+"""What each release stored still loads and works. A folder is named after its release."""
 
 import json
 import pickle
@@ -14,7 +14,7 @@ from tests.stored.write import POLICY, RULE, SCALING, TREE
 from tests.support import errors, gaussian
 
 
-@pytest.fixture(params=["6836680", "9d251f9"])
+@pytest.fixture(params=["6836680", "9d251f9", "0.3.0"])
 def folder(request):
     return Path(__file__).with_name(request.param)
 
@@ -59,13 +59,14 @@ def test_records(load):
     assert pickle.loads(pickle.dumps(fast)) == fast
 
 
-@pytest.mark.parametrize("folder", ["9d251f9"], indirect=True)
+@pytest.mark.parametrize("folder", ["9d251f9", "0.3.0"], indirect=True)
 def test_a_report_and_its_json(folder, load):
     report, stored = load("report"), json.loads((folder / "report.json").read_text())
     now = report.to_dict()
     assert report.products == load("records")
     assert "8×8×8" in repr(report)
     assert now["summary"].items() >= stored["summary"].items()
+    assert now["linalg"] == stored.get("linalg", [])
     for new, old in zip(now["products"], stored["products"], strict=True):
         assert new.items() >= old.items()
 

@@ -29,6 +29,7 @@ def main(folder):
     with fmm.enable(fmm.Policy("fast", levels=1, verify=True)) as report:
         fmm.matmul(a, a)
         fmm.matmul(a, a, "accurate")
+        np.linalg.det(a)
     objects = {
         "policy": POLICY,
         "scaling": SCALING,

@@ -8,7 +8,7 @@ namespace fmm {
 // The largest |y| if |x − y| ≤ tolerance·|y| for every pair of entries, and else −1. The
 // components are weighted and scaled, and have one shape and one working type. It stops soon after
 // the first that differ. Unless the tolerance is zero, a y near underflow agrees only if both are
-// zero.
+// zero, and Inf never.
 double agree(const Component& x, const Component& y, double tolerance, int threads,
              Interrupt interrupt);
 
