@@ -4,6 +4,7 @@ import os
 import threading
 import time
 from collections.abc import Callable
+from functools import cache, wraps
 from typing import TypeVar
 
 Result = TypeVar("Result")
@@ -23,6 +24,18 @@ def lock() -> threading.RLock:
     made = threading.RLock()
     in_child(lambda: made._at_fork_reinit())  # type: ignore[attr-defined]
     return made
+
+
+def once(function: Callable[[], Result]) -> Callable[[], Result]:
+    """A function that runs until it has once returned. Other threads wait for it meanwhile."""
+    own, cached = lock(), cache(function)
+
+    @wraps(function)
+    def call() -> Result:
+        with own:
+            return cached()
+
+    return call
 
 
 def undisturbed(function: Callable[..., Result], /, *args: object) -> Result:

@@ -9,7 +9,7 @@ from fmm_backends.core.routes import Engine
 from fmm_backends.core.text import printable
 from fmm_backends.runtime import profile
 from fmm_backends.runtime.record import OTHER_SHAPES, PRODUCT, Record, added
-from fmm_backends.runtime.summary import summary
+from fmm_backends.runtime.summary import Summary, summary
 
 _SMALL = 2 * 256**3  # flops in a call
 _MOST_UNFOLDED = 2
@@ -167,26 +167,32 @@ def _footer(report: Snapshot) -> list[str]:
         first = f"No products were seen. {_time(report)}".strip()
         return [first, *[_OTHER_THREADS] * (not covers_workers), _NEVER_SEEN, *notes]
     total, solves = summary(records), [x for x in records if x.operation != PRODUCT]
+    lines = [
+        "" if _is_mostly_elsewhere(report) else _time(report),
+        f"{_taken(total, solves)} {_saved(total, solves)}".strip(),
+        *(record.advice for record in records),
+        profile.advice(),
+    ]
+    return [*dict.fromkeys(filter(None, lines)), *notes]
+
+
+def _taken(total: Summary, solves: list[Record]) -> str:
     shares = []
     if total.calls:
-        fast = (
-            f" of products, {total.share_fast:.0%} with a fast method" if total.share_fast else ""
-        )
-        shares.append(
-            f"{total.share_taken:.0%} of the flops{fast or ' of products' * bool(solves)}"
-        )
+        whose = " of products" if solves or total.share_fast else ""
+        fast = f", {total.share_fast:.0%} with a fast method" if total.share_fast else ""
+        shares.append(f"{total.share_taken:.0%} of the flops{whose}{fast}")
     if solves:
         taken = sum(x.flops for x in solves if x.engine != Engine.FRAMEWORK)
         shares.append(f"{taken / (sum(x.flops for x in solves) or 1):.0%} of the flops of solves")
-    line = f"fmm_backends took {', and '.join(shares)}."
-    is_measured = any(x.stock_seconds for x in solves)
-    if saved := total.saved_seconds + sum(x.saved_seconds for x in solves if is_measured):
-        verb, where = (
-            "saved" if saved > 0 else "lost",
-            " in products" * bool(solves and not is_measured),
-        )
-        how = total.saving if total.share_taken or not is_measured else "measured"
-        line += f" Time {verb}{where}: {_duration(abs(saved))} ({how})."
-    lines = ["" if _is_mostly_elsewhere(report) else _time(report), line]
-    lines += [*(record.advice for record in records), profile.advice()]
-    return [*dict.fromkeys(filter(None, lines)), *notes]
+    return f"fmm_backends took {', and '.join(shares)}."
+
+
+def _saved(total: Summary, solves: list[Record]) -> str:
+    """There is no prediction for solves, so they count only where they were measured."""
+    saved, where, how = total.saved_seconds, " in products" if solves else "", total.saving
+    if any(x.stock_seconds for x in solves):
+        saved, where = saved + sum(x.saved_seconds for x in solves), ""
+        how = how if total.share_taken else "measured"
+    verb = "saved" if saved > 0 else "lost"
+    return f"Time {verb}{where}: {_duration(abs(saved))} ({how})." if saved else ""

@@ -8,8 +8,6 @@ solves     does both for `cholesky`, `lu` and `triangular_solve`
 listeners  finds the reports that a product belongs in
 """
 
-from functools import cache
-
 import jax
 
 from fmm_backends.adapters.jax import handler, listeners, lowering, solves, switching, tags
@@ -20,17 +18,10 @@ from fmm_backends.runtime.undo import Undo
 
 __all__ = ["follow", "follow_default", "install", "matmul"]
 
-_lock = forks.lock()
 
-
+@forks.once
 def install() -> str | None:
     """Hooks JAX once, without starting its backends, which a script may yet configure."""
-    with _lock:
-        return _install()
-
-
-@cache
-def _install() -> str | None:
     if not tags.reaches_lowering():
         raise RuntimeError(f"JAX {jax.__version__} cannot carry a policy; 0.10.1 to 0.12.1 can")
     lowering.hook_dot_general()

@@ -4,7 +4,7 @@ import atexit
 import sys
 from collections.abc import Callable, Hashable
 from contextlib import suppress
-from functools import cache, partial
+from functools import partial
 from types import ModuleType
 from typing import Any
 
@@ -23,17 +23,10 @@ from fmm_backends.runtime.imports import when_imported
 from fmm_backends.runtime.report import Report
 from fmm_backends.runtime.scope import Scope, active, default, local, take_declined, within
 
-_lock = forks.lock()
 
-
+@forks.once
 def install() -> str | None:
     """Hooks NumPy, once."""
-    with _lock:
-        return _install()
-
-
-@cache
-def _install() -> str | None:
     compiled = _compiled.load("adapters.numpy._hook")
     if compiled is None:
         raise ImportError("it is not compiled; fmm.wrap works without it")

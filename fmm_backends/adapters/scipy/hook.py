@@ -6,7 +6,7 @@ users get from `scipy.linalg.lapack` are left as they are.
 
 import importlib
 from collections.abc import Callable
-from functools import cache, partial, wraps
+from functools import partial, wraps
 from typing import Any
 
 import numpy as np
@@ -34,17 +34,11 @@ _PROBES: dict[str, Callable[..., Any]] = {
 }
 
 _stand_ins: dict[str, Callable[..., Any]] = {}  # those that are on
-_lock = forks.lock()
 
 
+@forks.once
 def install() -> str | None:
     """Hooks SciPy once, and keeps each stand-in that passes its test."""
-    with _lock:
-        return _install()
-
-
-@cache
-def _install() -> str | None:
     for name in _MODULES:
         module: Any = importlib.import_module(f"scipy.linalg.{name}")
         module.get_lapack_funcs = _fetching(module.get_lapack_funcs)
