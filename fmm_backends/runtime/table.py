@@ -151,7 +151,8 @@ def _time(report: Snapshot) -> str:
 
 
 def _is_mostly_elsewhere(report: Snapshot) -> bool:
-    return (_share(report) or 1.0) < 0.5
+    """Not under `verify`, whose own waits and comparisons would count as elsewhere."""
+    return (_share(report) or 1.0) < 0.5 and not any(x.stock_seconds for x in report.records)
 
 
 def _header(report: Snapshot) -> list[str]:

@@ -51,7 +51,7 @@ class _Factors(NamedTuple):
         if structure == _DETECT:
             if not (a[0, -1] and a[-1, 0]) and (0 in (bands := bandwidth(a)) or max(bands) == 1):
                 raise Unusual(_STRUCTURED)
-            structure, lower = _POSITIVE if solver.is_symmetric(a) else _GENERAL, False
+            structure = _POSITIVE if solver.is_symmetric(a) else _GENERAL
         if structure == _POSITIVE:
             room, a = (room, a) if lower else (room.T, a.T)
             solver.cholesky(room, a, clean)
