@@ -48,14 +48,14 @@ def update(
                 if not unseen(execute, decision).stands:
                     raise MemoryError(Reason.NO_ROOM)
                 return decision.verdict
-    (m, k), n, limit = a.shape, b.shape[1], policy.max_workspace
+    (m, k), n = a.shape, b.shape[1]
     native.multiply(
         Method.classical(DTYPES[cached_name_of(c.dtype)]),
         *(a, b, c, threads),
         alpha=alpha,
         beta=1,
         bias=c,
-        limit=grouping.LEAST_LIMIT if limit is None else min(limit, grouping.LEAST_LIMIT),
+        limit=grouping.least_limit(policy.max_workspace),
         pattern=native.Pattern(Support.full(m, k), Support.full(n, k), -1) if lower else None,
     )
     return Verdict(None)

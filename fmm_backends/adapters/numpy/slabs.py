@@ -28,8 +28,7 @@ def leaving_room(scope: Scope, problem: Problem, size: int) -> Scope | None:
 
 def budget(policy: Policy) -> int:
     """The bytes for one slab's copies, which leaves as many for the engine."""
-    limit = policy.max_workspace
-    return (grouping.LEAST_LIMIT if limit is None else min(limit, grouping.LEAST_LIMIT)) // 2
+    return grouping.least_limit(policy.max_workspace) // 2
 
 
 def cut(

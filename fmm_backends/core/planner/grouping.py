@@ -76,6 +76,11 @@ def default_limit(shape: Shape, itemsize: int) -> int:
     return max(LEAST_LIMIT, total // 2 if m * k * n >= _LEAN_FROM else total)
 
 
+def least_limit(max_workspace: int | None) -> int:
+    """The workspace that a product of any shape may use, under a policy's `max_workspace`."""
+    return LEAST_LIMIT if max_workspace is None else min(max_workspace, LEAST_LIMIT)
+
+
 @lru_cache(maxsize=1024)
 def choose(
     tree: Tree, work: Work, limit: int, threads: int, transposed: bool = False
