@@ -30,6 +30,11 @@ inline bool is_writable(const Matrix& x) {
          (x.rows.count <= 1 || std::abs(x.rows.stride) >= x.columns.count * size);
 }
 
+// Marks an operand whose diagonal is to be read as zeros.
+struct Hollow {
+  nanobind::object matrix;
+};
+
 // Keeps the buffers of one call alive and in place until it ends.
 class Buffers {
  public:
@@ -41,6 +46,12 @@ class Buffers {
     const Matrix x = any_matrix(name, object, type, writable);
     require(!writable || is_writable(x), name, "have contiguous rows and not overlap itself");
     return x;
+  }
+
+  Matrix operand(const char* name, nanobind::handle object, Type type) {
+    const bool is_hollow = nanobind::isinstance<Hollow>(object);
+    Matrix x = matrix(name, is_hollow ? nanobind::cast<Hollow&>(object).matrix : object, type);
+    return x.is_hollow = is_hollow, x;
   }
 
   // A writable matrix in either order.

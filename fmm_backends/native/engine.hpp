@@ -77,7 +77,7 @@ struct Engine {
     const Type source = type_named(type);
     const Kernels& table = kernels(type_named(working), source);
     require(table.peak, "the working type", "be a floating-point one");
-    return {buffers.matrix("x", x, source), imaginary ? Weight{0, 1} : Weight{1, 0}, &table};
+    return {buffers.operand("x", x, source), imaginary ? Weight{0, 1} : Weight{1, 0}, &table};
   }
 
   double peak(nb::handle x, const std::string& type, bool imaginary, const std::string& working,
@@ -165,6 +165,7 @@ struct Engine {
     require(first.matrix.rows.count == second.matrix.rows.count &&
                 first.matrix.columns.count == second.matrix.columns.count,
             "x and y", "have one shape");
+    require(!first.matrix.is_hollow && !second.matrix.is_hollow, "x and y", "not be hollow");
     (imaginary ? first.part.imag : first.part.real) = weight;
     double peak = 0;
     without_gil([&](Interrupt interrupt) {

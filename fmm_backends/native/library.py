@@ -50,6 +50,12 @@ def factoring(dtype: str, threads: int) -> Any:
     return extension.Factoring(engine(threads), dtype)
 
 
+def operand(x: Any, is_hollow: bool) -> Any:
+    """A matrix as the engine takes it. It reads the diagonal of a hollow one as zeros."""
+    assert extension
+    return extension.Hollow(x) if is_hollow else x
+
+
 def reserve_threads(wanted: int) -> int:
     """Starts the threads of a team, and returns its size: less if the system refuses some."""
     assert extension

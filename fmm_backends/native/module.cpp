@@ -63,6 +63,8 @@ NB_MODULE(_fmm_engine, m) {
     return is_unstructured(matrix(a), matrix(b).transposed());
   });
 
+  nb::class_<Hollow>(m, "Hollow").def(nb::init<nb::object>());
+
   nb::class_<Schedule>(m, "Schedule")
       .def("__init__", [](Schedule* self, Shape grid, const Sides& groups,
                           std::vector<Index> subtree_of, const std::vector<Sides>& subtrees) {

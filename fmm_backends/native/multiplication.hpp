@@ -29,8 +29,8 @@ class Multiplication {
     engine.kernels(working_, result);
     const Kernels& kernels = engine.kernels(working_, source);
     const auto [rows, depth, columns, piece, chain, pairs] = blocking;
-    Product p{buffers_.matrix("a", a, source),
-              buffers_.matrix("b", b, source).transposed(),
+    Product p{buffers_.operand("a", a, source),
+              buffers_.operand("b", b, source).transposed(),
               buffers_.matrix("c", c, result, true),
               bias.is_none() ? Matrix{} : buffers_.matrix("bias", bias, result),
               beta,

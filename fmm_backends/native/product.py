@@ -84,6 +84,7 @@ def multiply(
     factors: Factors | None = None,
     balance: Matrix | None = None,
     conjugate: tuple[bool, bool] = (False, False),
+    hollow: tuple[bool, bool] = (False, False),
     working: str | None = None,
     limit: int = grouping.LEAST_LIMIT,
     leaves: LeafProduct = np.matmul,
@@ -113,6 +114,7 @@ def multiply(
     bias = bias if bias is None or bias.shape == c.shape else np.broadcast_to(bias, c.shape)
     if transposed := not has_rows(c):  # the engine writes along rows, so this is Cᵀ = Bᵀ·Aᵀ
         a, b, c, bias = b.mT, a.mT, c.mT, None if bias is None else bias.mT
+        hollow = hollow[::-1]
         pattern = pattern and Pattern(pattern.b, pattern.a, -pattern.triangle)
         pairs = pairs and [pairs[1], pairs[0], pairs[2][::-1]]
     groups = grouping.choose(method.tree, work, limit, threads, transposed)
@@ -128,7 +130,11 @@ def multiply(
     blocking = (*groups.step, groups.piece, min(kernel.chain, groups.piece), kernel.is_fast)
     for i in itertools.product(*map(range, c.shape[:-2])):
         scales = [vectors(pair, i) for pair in pairs] if pairs else [None] * 3
-        arrays = a[i], b[i], c[i], None if bias is None else bias[i]
+        arrays = (
+            *map(library.operand, (a[i], b[i]), hollow),
+            c[i],
+            None if bias is None else bias[i],
+        )
         weights = _weights(method, alpha, conjugate, 0 if balance is None else int(balance[i]))
         weights = [(*x[2:4], *x[:2], *x[4:]) for x in weights] if transposed else weights
         how = blocking, groups.buffered, work.packed, weights, types

@@ -26,20 +26,23 @@ def vectors(stacks: Sequence[Matrix], index: tuple[int, ...]) -> list[Matrix]:
 class NativeScanner:
     """A `core.scanner.Scanner` whose passes run in the engine."""
 
-    def __init__(self, array: Matrix, imaginary: bool, working: str, threads: int) -> None:
-        self.array, self._imaginary, self._working = array, imaginary, working
-        self._engine, self._batch = engine(threads), [*product(*map(range, array.shape[:-2]))]
+    def __init__(
+        self, array: Matrix, imaginary: bool, working: str, threads: int, is_hollow: bool = False
+    ) -> None:
+        self._array, self._imaginary, self._working = array, imaginary, working
+        self._engine, self._is_hollow = engine(threads), is_hollow
+        places = product(*map(range, array.shape[:-2]))
+        self._batch = {i: library.operand(array[i], is_hollow) for i in places}
         self._how = (type_name(array.dtype), imaginary, working)
         self._threads, self._checksum = threads, 0
         self._read: dict[Cut, Totals] = {}  # the totals of the entries as they are
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self.array.shape
+        return self._array.shape
 
     def _peak(self, fractions: bool) -> Matrix:
-        x = self.array
-        peaks = [self._engine.peak(x[i], *self._how, fractions) for i in self._batch]
+        peaks = [self._engine.peak(x, *self._how, fractions) for x in self._batch.values()]
         return np.asarray(np.max(peaks, initial=0.0), dtype=self._working)
 
     def peak(self) -> Matrix:
@@ -49,11 +52,10 @@ class NativeScanner:
         return np.asarray(self._peak(fractions=True) == 0)
 
     def moments(self, scale: Scale) -> tuple[Moments, Moments]:
-        x, batch = self.array, self.shape[:-2]
-        by_line, by_inner = (np.empty((*batch, 3, count)) for count in x.shape[-2:])
-        for i in self._batch:
+        by_line, by_inner = (np.empty((*self.shape[:-2], 3, count)) for count in self.shape[-2:])
+        for i, x in self._batch.items():
             out = by_line[i].ravel(), by_inner[i].ravel()
-            self._engine.moments(x[i], *self._how, scale and vectors(scale, i), *out)
+            self._engine.moments(x, *self._how, scale and vectors(scale, i), *out)
         return self._unpacked(by_line), self._unpacked(by_inner)
 
     def _unpacked(self, totals: Matrix) -> Moments:
@@ -67,7 +69,7 @@ class NativeScanner:
         is_bare = scale is None and leaves is None and not clip
         if is_bare and cut in self._read:
             return self._read[cut]
-        x, (*batch, lines, inner) = self.array, self.shape
+        *batch, lines, inner = self.shape
         terms, parts = leaves or (_blocks(ceil_div(inner, cut.depth)), 1)
         lines = ceil_div(lines, parts)
         segmented = library.extension.Segmented(terms, lines, cut.depth, cut.length)
@@ -79,10 +81,10 @@ class NativeScanner:
         )
         both = [np.empty((*batch, *shape), self._working) for _ in Totals._fields]
         checksum = 0
-        for i in self._batch:
+        for i, x in self._batch.items():
             out = (y[i].reshape(-1, shape[-1]) for y in both)
             checksum += self._engine.measure(
-                x[i], *self._how, scale and vectors(scale, i), segmented, clip, *out
+                x, *self._how, scale and vectors(scale, i), segmented, clip, *out
             )
         totals = Totals(both[0][..., :lines], both[1][..., :lines])
         if is_bare:
@@ -106,8 +108,8 @@ class NativeScanner:
         )
         return Summary._make([*worst, [dot, rounded, running], self._checksum])
 
-    def counts(self, x: Matrix, inner: list[int], limits: tuple[float, ...]) -> list[float]:
-        return list(self._engine.repeats(x, *self._how, None, inner, *limits))
+    def counts(self, inner: list[int], limits: tuple[float, ...]) -> list[float]:
+        return list(self._engine.repeats(self._batch[()], *self._how, None, inner, *limits))
 
     def norms(self, energies: Matrix, unit: Matrix, roundings: Roundings) -> Matrix:
         out = np.empty((*energies.shape[:-2], 3))
@@ -129,9 +131,9 @@ class NativeScanner:
 
     def repeats(self, scale: Scale, inner: Indices, limits: Limits) -> Matrix:
         out = np.empty((*self.shape[:-2], 4), self._working)
-        for i in self._batch:
+        for i, x in self._batch.items():
             how = *self._how, scale and vectors(scale, i), inner, *(float(x[i]) for x in limits)
-            out[i] = self._engine.repeats(self.array[i], *how)
+            out[i] = self._engine.repeats(x, *how)
         return out
 
     def over(self, array: Matrix) -> "NativeScanner":
@@ -141,7 +143,10 @@ class NativeScanner:
         rows: Any = slice(None) if lines is None else lines
         if lines is not None and inner is not None:
             rows = np.array(lines)[:, None]
-        x = self.array[..., rows, slice(None) if inner is None else inner]
+        x = self._array[..., rows, slice(None) if inner is None else inner]
+        if self._is_hollow:
+            i, j = (range(self.shape[-1]) if z is None else z for z in (lines, inner))
+            x = np.where(np.equal.outer(i, j), 0, x)
         return np.asarray(x.imag if self._imaginary else x.real, dtype=self._working)
 
 
@@ -152,11 +157,16 @@ def _blocks(count: int) -> Terms:
     return Terms(np.arange(count + 1, dtype=np.int64), 0 * columns, columns, np.ones(count))
 
 
-def operands(a: Matrix, b: Matrix, threads: int) -> tuple[list[NativeScanner], list[NativeScanner]]:
+def operands(
+    a: Matrix, b: Matrix, threads: int, hollow: tuple[bool, bool] = (False, False)
+) -> tuple[list[NativeScanner], list[NativeScanner]]:
     """Floating-point operands as the guard reads them."""
     dtype = DTYPES[type_name(a.dtype)]
     parts = (False, True) if dtype.kind == "complex" else (False,)
-    x, y = ([NativeScanner(z, part, dtype.working, threads) for part in parts] for z in (a, b.mT))
+    x, y = (
+        [NativeScanner(z, part, dtype.working, threads, is_hollow) for part in parts]
+        for z, is_hollow in zip((a, b.mT), hollow, strict=True)
+    )
     return x, y
 
 

@@ -56,7 +56,6 @@ class Decision(NamedTuple):
     Attributes:
         refusal: why the plan does not run, if the data or the circumstances forbid it.
         result: where the parts write. If there is a `rest`, that then takes it to `product.out`.
-        terms: the shares of diagonals that were split off, which are added to the result.
         room: set by `execute` if memory was short, to the bytes that might be had.
     """
 
@@ -68,7 +67,6 @@ class Decision(NamedTuple):
     result: Matrix | None = None
     rest: Product | None = None
     room: int | None = None
-    terms: tuple[diagonals.Term, ...] = ()
 
     @property
     def deepest(self) -> Part:
@@ -109,25 +107,18 @@ def decide(product: Product, plan: Plan, structure: Structure | None = None) -> 
         bare, tighter, rest = _divided(product, plan, found)
         if found:
             parts = tuple(_part(bare, tighter, found, box) for box in found.boxes)
-        elif (hollow := None if rest else _without_diagonals(product, plan)) is not None:
-            return hollow
         else:
-            parts = (Part(bare, tighter, _examine(product, plan)),)
+            parts = (_whole(product, bare, plan, tighter),)
         return revise(Decision(product, plan, None, parts, found, bare.out, rest))
     except MemoryError:
         return _fall_back(product, plan, Reason.NO_ROOM)
 
 
-def _without_diagonals(product: Product, plan: Plan) -> Decision | None:
-    if (split := diagonals.split(product, plan)) is None:
-        return None
-    verdict = _examine(split.product, split.plan, diagonals.ROUNDINGS)
-    part = Part(split.product, split.plan, verdict)
-    return (
-        Decision(product, plan, None, (part,), None, product.out, terms=split.terms)
-        if verdict.method
-        else None
-    )
+def _whole(product: Product, bare: Product, plan: Plan, tighter: Plan) -> Part:
+    hollow = diagonals.split(product, plan) if bare is product else None
+    if hollow and (verdict := _examine(hollow, plan, diagonals.ROUNDINGS)).method:
+        return Part(hollow, plan, verdict)
+    return Part(bare, tighter, _examine(product, plan))
 
 
 def revise(decision: Decision) -> Decision:
@@ -203,7 +194,7 @@ def _examine(product: Product, plan: Plan, spent: int = 0, is_whole: bool = True
         return Verdict(method)
     sees_result = is_whole and product.bias is None
     context = Context(product.alpha, partial(_sample, threads), sees_result, spent=spent)
-    a, b = native.operands(product.a, product.b, threads)
+    a, b = native.operands(product.a, product.b, threads, product.hollow)
     if product.a.ndim == 2 and product.a.dtype.char in "fd":
         return examine_matrices(plan, a[0], b[0], context, (a, b))
     return guard.examine(plan, a, b, context)

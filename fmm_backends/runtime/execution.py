@@ -23,8 +23,6 @@ def execute(decision: Decision) -> Decision:
     except native.ShortOfMemory as short:
         return decision._replace(room=short.limit)
     decision, threads = decision._replace(parts=parts), decision.plan.problem.threads or 1
-    if decision.stands and not diagonals.add(decision.terms, threads):
-        return decision._replace(parts=(parts[0]._replace(verdict=Verdict(None, Reason.OVERFLOW)),))
     if decision.stands:
         for mirror in decision.structure.mirrors if decision.structure else ():
             native.mirror(c[mirror.place], mirror.conjugates, threads)
@@ -49,7 +47,10 @@ def run(part: Part) -> Verdict:
     if verdict.least is not None:  # there is no bias then
         verdict = native.before_writing(guard.confirm, plan, verdict, product.out, product.alpha)
         repairs = _repairs(part._replace(verdict=verdict))
-    for where, values in repairs:
+    is_split, threads = verdict.method and any(product.hollow), plan.problem.threads or 1
+    if is_split and not native.before_writing(diagonals.add, product, threads):
+        return Verdict(None, Reason.OVERFLOW)
+    for where, values in repairs:  # which have their diagonals' shares
         product.out[..., *where] = values
     return verdict
 
@@ -73,6 +74,7 @@ def _run_staged(part: Part, reserved: int = 0) -> None:
         factors=verdict.factors,
         balance=verdict.balance,
         conjugate=product.conjugate,
+        hollow=product.hollow,
         working=working,
         limit=limit if plan.policy.max_workspace is None else limit - reserved,
         pattern=pattern,

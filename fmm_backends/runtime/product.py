@@ -40,7 +40,8 @@ class Caller(NamedTuple):
 class Product(NamedTuple):
     """out = alpha·a·b + beta·bias, on stacks of one dtype and batch shape.
 
-    `bias` has the shape of `out`, and `conjugate` says which operands are to be conjugated.
+    `bias` has the shape of `out`. `conjugate` says which operands are to be conjugated, and
+    `hollow` which have their diagonals multiplied apart from the rest.
     """
 
     a: Matrix
@@ -51,6 +52,7 @@ class Product(NamedTuple):
     beta: complex = 0
     bias: Matrix | None = None
     conjugate: tuple[bool, bool] = (False, False)
+    hollow: tuple[bool, bool] = (False, False)
 
     @property
     def problem(self) -> Problem:
@@ -76,7 +78,7 @@ class Product(NamedTuple):
         """Some rows, inner indices and columns: views for slices, and copies for a list."""
         a, b, out = self.a[..., i, k], self.b[..., k, j], self.out[..., i, j]
         bias = None if self.bias is None else self.bias[..., i, j]
-        return self._replace(a=a, b=b, out=out, bias=bias)
+        return self._replace(a=a, b=b, out=out, bias=bias, hollow=(False, False))
 
     def operands(self) -> tuple[Matrix, Matrix]:
         """`a` and `b`, with their conjugation carried out."""

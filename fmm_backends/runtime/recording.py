@@ -71,7 +71,7 @@ def _rule_name(tree: Tree) -> str:
 def route_taken(decision: Decision) -> Route:
     (_, plan, refusal, parts, structure, *_), verdict = decision, decision.verdict
     texts = [*structure.reasons] if structure and not refusal else [verdict.text(plan)]
-    texts += [Reason.DIAGONAL] * bool(decision.terms)
+    texts += [Reason.DIAGONAL] * bool(parts and any(parts[0].product.hollow))
     texts += [Reason.CRAMPED] * (
         plan.policy.max_workspace is not None and any(map(_is_cramped, parts))
     )

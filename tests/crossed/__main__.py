@@ -11,8 +11,10 @@ from collections import Counter
 from tests.crossed import cases, internals, solve_calls, solves, trial
 from tests.crossed.calls import FRAMEWORKS
 
-STREAMS = dict.fromkeys(FRAMEWORKS, cases.THEMES) | {"solves": solve_calls.CALLS}
-ROUTES = [*internals.ROUTES, *solves.ROUTES]
+STREAMS = {
+    x: [name for name, theme in cases.THEMES.items() if x in theme.frameworks] for x in FRAMEWORKS
+} | {"solves": solve_calls.CALLS}
+ROUTES = [*internals.ROUTES, *internals.HIDDEN_ROUTES, *solves.ROUTES]
 
 
 def _draw(stream, theme, seed):
@@ -42,9 +44,9 @@ def fuzz(minutes, first, names):
             failures += 1
         counts[name, "cases"] += 1
         spent[name] += time.monotonic() - began
-    print(f"{'':16}" + "".join(f"{name:>8}" for name in names))
+    print(f"{'':18}" + "".join(f"{name:>8}" for name in names))
     for route in ["cases", *ROUTES]:
-        print(f"{route:16}" + "".join(f"{counts[name, route]:8}" for name in names))
+        print(f"{route:18}" + "".join(f"{counts[name, route]:8}" for name in names))
     missed = [x for x in ROUTES if not any(counts[name, x] for name in names)]
     print(f"Failures: {failures}. Routes never reached: {', '.join(missed) or 'none'}.")
     return not failures and not (missed and names == [*STREAMS])

@@ -30,12 +30,16 @@ class Framework(NamedTuple):
 
 
 class Call(NamedTuple):
-    """`run` takes `trial.Arguments`, and returns the result, which is the one that it `writes`."""
+    """`run` takes `trial.Arguments`, and returns the result, which is the one that it `writes`.
+
+    It may be `entrywise` under every preset.
+    """
 
     run: Callable
     only: dict = {}  # noqa: RUF012
     writes: str | None = None
     adds: bool = False
+    entrywise: bool = False
 
 
 def _tensor(x):
@@ -93,6 +97,10 @@ def _jitted(function):
     return lambda x: compiled(x.a, x.b)
 
 
+def _highest(a, b):
+    return jnp.matmul(a, b, precision="highest")
+
+
 CALLS = {
     "numpy": {
         "@": Call(lambda x: x.a @ x.b),
@@ -129,6 +137,8 @@ CALLS = {
         "fmm.matmul": Call(lambda x: fmm.matmul(x.a, x.b)),
         "jit @": Call(_jitted(lambda a, b: a @ b)),
         "jit einsum": Call(_jitted(lambda a, b: jnp.einsum("...ji,...kj->...ki", a.mT, b.mT).mT)),
+        "HIGHEST": Call(lambda x: _highest(x.a, x.b), entrywise=True),
+        "jit HIGHEST": Call(_jitted(_highest), entrywise=True),
         "jit vmap": Call(_jitted(jax.vmap(fmm.matmul)), _STACKS),
     },
 }

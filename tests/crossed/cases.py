@@ -18,6 +18,7 @@ SIZES = {
     "large": ((250, 330), (250, 330), (250, 330)),
     "long": ((64, 80), (600, 1400), (64, 80)),
     "longest": ((8, 30), (4000, 6000), (8, 30)),
+    "broad": ((150, 260), (1400, 2200), (150, 260)),
 }
 
 _FAST_RULES = [rule for rule in fmm.rules().values() if rule.rank < 27]
@@ -61,7 +62,7 @@ SETTING = POLICY | {
     "instruction_set": _weighted(internals.INSTRUCTION_SETS),
     "dtype": {"float32": 24, "float64": 10, "complex64": 8, "complex128": 2}
     | {"float16": 5, "bfloat16": 5, **_weighted([*_INTEGERS, "bool"])},
-    "size": _weighted(SIZES, small=2, medium=9, large=0.5, long=3, longest=2),
+    "size": _weighted(SIZES, small=2, medium=9, large=0.5, long=3, longest=2, broad=0.2),
     "sides": {"different": 6, "m = n": 3, "k = n": 0.5, "m = k": 0.5, "square": 0.5},
     "batch": {((), ()): 12, ((2,), (2,)): 2, ((3,), ()): 1, ((), (2,)): 1, ((2, 1), (2,)): 0.5},
 }
@@ -84,6 +85,11 @@ AXES = SETTING | DATA
 
 _FLOATS = {"dtype": [name for name in AXES["dtype"] if not data.is_integer(name)]}
 _SHALLOW = {"tree": ["planned", "levels=1", "levels=2", "any rule"]}
+_DIAGONAL = (
+    {"dtype": ["float32", "float64"], "sides": ["k = n", "m = k", "square"], "size": ["large"]}
+    | {"structure": ["diagonal"], "accuracy": ["accurate", "proved"], "batch": [((), ())]}
+    | {"tree": ["levels=0", "levels=1"], "engine": ["auto", "blas"]}
+)
 
 
 class Theme(NamedTuple):
@@ -91,6 +97,7 @@ class Theme(NamedTuple):
 
     only: dict
     routes: str
+    frameworks: tuple = ("numpy", "torch", "jax")
 
 
 THEMES = {
@@ -129,10 +136,31 @@ THEMES = {
         "one triangle",
     ),
     "diagonal": Theme(
-        {"dtype": ["float32", "float64"], "sides": ["k = n", "m = k", "square"], "size": ["large"]}
-        | {"structure": ["diagonal"], "accuracy": ["accurate", "proved"], "batch": [((), ())]}
-        | {"tree": ["levels=0", "levels=1"], "engine": ["auto", "blas"]},
+        _DIAGONAL,
         "diagonal split",
+    ),
+    "diagonal and more": Theme(
+        _DIAGONAL | {"entries": ["graded lines", "graded inside", "positive", "disjoint"]},
+        "diagonal scaled, diagonal repaired",
+    ),
+    "rehearsed": Theme(
+        {"dtype": ["float32", "float64"], "size": ["broad"], "sides": ["different"]}
+        | {"tree": ["planned"], "engine": ["auto"], "kernel": ["auto"], "scaling": ["auto"]}
+        | {"accuracy": ["accurate"], "max_workspace": [None], "machine": ["level", "good kernel"]}
+        | {"entries": ["activations"], "structure": ["none"], "batch": [((), ())]},
+        "rehearsed",
+    ),
+    "slabs": Theme(
+        {"call": ["einsum", "einsum out="], "size": ["broad"], "max_workspace": [2 << 20, 3 << 20]}
+        | {"tree": ["planned", "levels=1"], "batch": [((), ()), ((2,), ())]},
+        "slabs",
+        ("numpy",),
+    ),
+    "highest": Theme(
+        {"call": ["HIGHEST", "jit HIGHEST"], "accuracy": ["balanced", "fast"], "size": ["long"]}
+        | {"dtype": ["float32", "complex64"], "tree": ["levels=1"], "engine": ["auto"]},
+        "estimated, at risk",
+        ("jax",),
     ),
     "guarded": Theme(
         _FLOATS
@@ -165,10 +193,15 @@ THEMES = {
 
 
 class Case(SimpleNamespace):
-    """The row of each axis, with the `name`, `framework`, `call`, `shape` and `policy`."""
+    """The row of each axis, with the `name`, `framework`, `call`, `shape` and `policy`.
+
+    `promise` is the policy whose promise the call must keep.
+    """
 
     def __str__(self):
-        rows = (f"  {x} = {y!r}" for x, y in vars(self).items() if x not in (*POLICY, "name"))
+        rows = (
+            f"  {x} = {y!r}" for x, y in vars(self).items() if x not in (*POLICY, "name", "promise")
+        )
         return "\n".join([f'make fuzz CASE="{self.name}"', *rows])
 
 
@@ -182,7 +215,9 @@ def draw(framework, theme, seed):
         return random.Random(f"{framework} {theme} {run} {axis}")
 
     calls = CALLS[framework]
-    case.call = generator("call").choice([x for x in calls if _agree(calls[x].only, wanted)])
+    case.call = generator("call").choice(
+        [x for x in wanted.get("call", calls) if _agree(calls[x].only, wanted)]
+    )
     call = calls[case.call]
     for axis, weights in AXES.items():
         limits = (only.get(axis, weights) for only in (library.only | call.only, wanted))
@@ -193,6 +228,7 @@ def draw(framework, theme, seed):
     case.beta *= call.adds
     options = {name: getattr(case, name) for name in POLICY}
     case.policy = fmm.Policy(**options, **TREES[case.tree](generator("rules")))
+    case.promise = case.policy.entrywise() if call.entrywise else case.policy
     return case
 
 

@@ -60,7 +60,7 @@ def _classical_faults(x):
 
 def _promise(x, a, b, terms):
     """For the bare product of finite operands, before it is rounded to half precision."""
-    k, working, policy = a.shape[-1], _working(a.dtype), x.case.policy
+    k, working, policy = a.shape[-1], _working(a.dtype), x.case.promise
     if not policy.is_entrywise:
         wide, free = (a.astype(working), b.astype(working)), replace(policy, max_workspace=None)
         return np.maximum(fmm.error_bound(*wide, free), k * _roundoff(working) * terms)
@@ -120,7 +120,7 @@ def keeps_the_promise(x):
 
 
 def keeps_zero_lines(x):
-    if x.case.policy.accuracy != "fast" and not x.case.beta:
+    if x.case.promise.accuracy != "fast" and not x.case.beta:
         is_zero = (x.a == 0).all(-1)[..., :, None] | (x.b == 0).all(-2)[..., None, :]
         _require(~is_zero | (x.c == 0) | (x.c != x.c), "of zero lines are not zero", computed=x.c)
 

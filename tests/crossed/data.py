@@ -53,6 +53,7 @@ ENTRIES = {
     "positive": _each(lambda rng, x, _: abs(x.real) % 1 + 1 + (x - x.real)),
     "whole": _each(lambda rng, x, _: np.round(x * 2.0 ** rng.integers(0, 3))),
     "heavy tails": _each(lambda rng, x, _: x * abs(x) / 2),
+    "activations": _each(lambda rng, x, _: x / (1 + np.exp(-1.7 * x.real))),
     "sparse": _each(lambda rng, x, _: x * (rng.random(x.shape) < 0.4)),
     "zero lines": _each(lambda rng, x, _: x * (rng.random((*x.shape[:-1], 1)) < 0.9)),
     "graded lines": _each(lambda rng, x, dtype: x * _span(rng, dtype, *x.shape[:-1], 1)),

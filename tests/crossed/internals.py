@@ -2,7 +2,7 @@
 
 import ctypes
 import os
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from functools import cache, partial
 from unittest import mock
@@ -12,6 +12,8 @@ from numpy.lib.array_utils import byte_bounds
 
 import fmm_backends as fmm
 from fmm_backends import native
+from fmm_backends.adapters.numpy import slabs
+from fmm_backends.core.guard import rehearsal
 from fmm_backends.core.kernels import LIBRARY
 from fmm_backends.core.planner.method import Method
 from fmm_backends.linalg import recursion
@@ -70,9 +72,34 @@ ROUTES = {
     "one triangle": lambda record, _: "triangle is computed" in record.reason,
     "mirrored": lambda record, _: "triangle is copied" in record.reason,
     "diagonal split": lambda record, _: "diagonal" in record.reason,
+    "diagonal scaled": lambda record, _: "diagonal" in record.reason and record.scaling != "none",
+    "diagonal repaired": lambda x, _: "diagonal" in x.reason and "recomputed" in x.reason,
     "zero blocks": lambda record, _: "zero blocks" in record.reason,
     "fast part": lambda record, _: "zero blocks" in record.reason and record.levels,
 }
+
+# Routes that no record shows: each is taken if its function returns something true.
+HIDDEN_ROUTES = {
+    "slabs": (slabs, "as_one"),
+    "rehearsed": (rehearsal, "rehearse"),
+}
+
+
+@contextmanager
+def watching():
+    """Yields a set, which gets the names of the hidden routes as they are taken."""
+    taken = set()
+
+    def watched(name, function, *args):
+        if result := function(*args):
+            taken.add(name)
+        return result
+
+    with ExitStack() as stack:
+        for name, (module, attribute) in HIDDEN_ROUTES.items():
+            spy = partial(watched, name, getattr(module, attribute))
+            stack.enter_context(mock.patch.object(module, attribute, spy))
+        yield taken
 
 
 @cache

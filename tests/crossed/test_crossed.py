@@ -25,8 +25,10 @@ def routes_taken(some_cases, run=trial.run):
     return routes
 
 
-@pytest.mark.parametrize("theme", THEMES)
-@pytest.mark.parametrize("framework", ["numpy", "torch"])
+@pytest.mark.parametrize(
+    ("framework", "theme"),
+    [(x, name) for name, theme in THEMES.items() for x in theme.frameworks if x != "jax"],
+)
 def test_every_route_is_reached_and_right(framework, theme):
     drawn = (cases.draw(framework, theme, seed) for seed in range(70))
     assert routes_taken(drawn) >= set(THEMES[theme].routes.split(", "))
@@ -38,6 +40,7 @@ def test_every_route_is_reached_and_right(framework, theme):
         ("any dtypes range", {"native", "classical", "scaled", "integer"}),
         ("zeros symmetric batches", {"zero blocks", "one triangle", "batched"}),
         ("planned guarded cramped", {"planned native", "estimated", "framework"}),
+        ("highest diagonal", {"estimated", "at risk", "diagonal split"}),
     ],
 )
 def test_jax_is_right_on_fewer_cases_as_it_compiles_each_shape(themes, routes):
@@ -67,7 +70,8 @@ def test_every_route_of_a_solve_is_reached():
 
 
 def test_some_theme_answers_for_each_route():
-    assert {x for theme in THEMES.values() for x in theme.routes.split(", ")} == {*internals.ROUTES}
+    answered = {x for theme in THEMES.values() for x in theme.routes.split(", ")}
+    assert answered == {*internals.ROUTES, *internals.HIDDEN_ROUTES}
 
 
 def test_the_workspace_is_poisoned_for_the_next_product():

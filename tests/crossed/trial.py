@@ -45,6 +45,7 @@ def run(case):
     try:
         with (
             internals.pretending(case.machine, case.instruction_set),
+            internals.watching() as hidden,
             FRAMEWORKS[case.framework].context(),
             warnings.catch_warnings(action="ignore", category=RuntimeWarning),  # of NaN and Inf
         ):
@@ -54,7 +55,8 @@ def run(case):
         error.add_note("\n  route: ".join([str(case), *how]))
         raise
     routes = internals.ROUTES.items()
-    return {name for name, is_taken in routes if any(is_taken(x, case.policy) for x in records)}
+    shown = {name for name, is_taken in routes if any(is_taken(x, case.promise) for x in records)}
+    return shown | (hidden if any(x.engine != "framework" for x in records) else set())
 
 
 def _call_and_check(case, records):

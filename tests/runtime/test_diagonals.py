@@ -8,7 +8,6 @@ import torch
 
 import fmm_backends as fmm
 from fmm_backends.core.routes import Reason
-from fmm_backends.runtime import diagonals
 from tests.support import errors, gaussian, routed
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -99,18 +98,27 @@ def test_whole_numbers_stay_exact():
     assert np.array_equal(c, a.astype(float) @ b)
 
 
-def test_its_copy_keeps_to_the_workspace():
-    a, b, out = near_identity("float64"), gaussian(N, 64, dtype="float64"), np.empty((N, 64))
-    with fmm.enable(fmm.Policy(levels=1, max_workspace=a.nbytes - 1)) as report:
+def test_nothing_is_copied():
+    a, b, out = near_identity("float64"), near_identity("float64", 1), np.empty((N, N))
+    with fmm.enable(fmm.Policy(levels=1)) as report:
+        np.matmul(a, b, out=out)
         tracemalloc.start()
         try:
             np.matmul(a, b, out=out)
             peak = tracemalloc.get_traced_memory()[1]
         finally:
             tracemalloc.stop()
-    assert (Reason.DIAGONAL in report.products[0].reason, peak < a.nbytes) == (False, True)
+    assert (Reason.DIAGONAL in report.products[0].reason, peak < a.nbytes) == (True, True)
 
 
-def test_ordinary_data_is_not_copied(monkeypatch):
-    monkeypatch.setattr(diagonals, "_hollow", None)
-    assert routed(gaussian(N, N), gaussian(N, N, seed=1), "accurate", levels=1)[1].levels == 1
+def test_ordinary_data_is_not_split():
+    _, record = routed(gaussian(N, N), gaussian(N, N, seed=1), "accurate", levels=1)
+    assert (record.levels, Reason.DIAGONAL in record.reason) == (1, False)
+
+
+def test_recomputed_lines_get_their_diagonal_once():
+    a, b = near_identity(), near_identity(seed=1)
+    a[3, ::2], b[1::2, 200] = 0, 0
+    c, record = routed(a, b, "accurate", levels=1)
+    assert (Reason.DIAGONAL in record.reason, Reason.REPAIRED in record.reason) == (True, True)
+    assert (errors(a, b, c) <= fmm.error_bound(a, b, "accurate")).all()

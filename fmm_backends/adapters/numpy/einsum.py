@@ -175,8 +175,8 @@ class _Call:
         if slab == self._sizes:
             self._multiply(roles, {}, slabs.leaving_room(scope, problem, copies(slab)) or scope)
         elif slab and not is_aliased and _is_large(self.problem(slab)):
-            places = slabs.each(self._sizes, slab)
-            slabs.as_one(problem, scope, (partial(self._multiply, roles, x) for x in places))
+            runs = (partial(self._multiply, roles, x) for x in slabs.each(self._sizes, slab))
+            return out if slabs.as_one(problem, scope, runs) else NotImplemented
         else:
             routing.decline(problem, scope, Reason.NO_ROOM)
             return NotImplemented

@@ -5,16 +5,20 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import reduce
 
+from fmm_backends.core.dtypes import DTYPES
 from fmm_backends.core.planner import cost, grouping
 from fmm_backends.core.planner.plan import Problem
 from fmm_backends.core.policy import Policy
 from fmm_backends.core.routes import Engine
+from fmm_backends.runtime import routing
 from fmm_backends.runtime.record import added, route_of
 from fmm_backends.runtime.report import Report
 from fmm_backends.runtime.scope import Scope
 from fmm_backends.runtime.tally import Measurement
 
 Slab = dict[str, slice]  # by label
+
+ASYMMETRIC = "slabs on NumPy's product could make a symmetric result asymmetric"
 
 
 def leaving_room(scope: Scope, problem: Problem, size: int) -> Scope | None:
@@ -57,17 +61,25 @@ def each(sizes: Mapping[str, int], slab: Mapping[str, int]) -> Iterator[Slab]:
     )
 
 
-def as_one(problem: Problem, scope: Scope, runs: Iterable[Callable[[Scope], object]]) -> None:
-    """Runs each slab in a scope of its own, and records them as one product."""
+def as_one(problem: Problem, scope: Scope, runs: Iterable[Callable[[Scope], object]]) -> bool:
+    """Runs each slab in a scope of its own, and records them as one product.
+
+    Only our classical product rounds the two triangles of a square result alike. If a slab does
+    not get that, this declines the product and returns False.
+    """
     assert scope.policy is not None
     policy, report = scope.policy.for_parts(), Report()
-    if problem.m == problem.n:  # only our classical product rounds the two triangles alike
+    if is_square := problem.m == problem.n and DTYPES[problem.dtype].kind != "integer":
         policy = replace(policy, engine="native", kernel="plain", levels=0, tree=None)
     inner = Scope(replace(policy, max_workspace=budget(policy)), (report,), scope.workers)
     for run in runs:
         run(inner)
+        if is_square and any(x.engine != Engine.NATIVE for x in report.products):
+            routing.decline(problem, scope, ASYMMETRIC)
+            return False
     records = report.products
     boldest = max(records, key=lambda x: (x.levels, x.is_fast, x.engine != Engine.FRAMEWORK))
     proved = all(x.proved for x in records)
     route = route_of(boldest)._replace(shape=problem.shape, batch=problem.batch, proved=proved)
     scope.record(route, Measurement.of(reduce(added, records)))
+    return True

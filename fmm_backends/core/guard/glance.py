@@ -18,7 +18,7 @@ from fmm_backends.core.guard.verdict import Context, Verdict
 from fmm_backends.core.kernels import Kernel
 from fmm_backends.core.planner.method import Method
 from fmm_backends.core.planner.plan import Plan
-from fmm_backends.core.scanner import Cut
+from fmm_backends.core.scanner import Cut, Scanner
 from fmm_backends.core.stock import stock_dot
 from fmm_backends.core.summation import Roundings, ceil_div
 
@@ -48,10 +48,8 @@ class Summary(NamedTuple):
     checksum: int
 
 
-class Summariser(Protocol):
+class Summariser(Scanner, Protocol):
     """One real matrix, as (line, inner), which is its own working type."""
-
-    array: Matrix
 
     def summary(self, cut: Cut, roundings: Roundings, flat: float) -> Summary: ...
 
@@ -63,8 +61,8 @@ class Summariser(Protocol):
 
     def over(self, array: Matrix) -> "Summariser": ...
 
-    def counts(self, x: Matrix, inner: list[int], limits: tuple[float, ...]) -> list[float]:
-        """`Scanner.repeats` of any such matrix."""
+    def counts(self, inner: list[int], limits: tuple[float, ...]) -> list[float]:
+        """`Scanner.repeats`, unscaled."""
 
 
 class ScalarNoise(Noise):
@@ -120,7 +118,7 @@ def glance(plan: Plan, a: Summariser, b: Summariser, context: Context) -> Verdic
     if plan.policy.accuracy == "proved" or not noise.estimate(method.kernel, 0.0) < reach * room:
         return None
     estimate = noise.estimate(
-        method.kernel, _repetition((a, b), (x, y), method, cut, noise.balance)
+        method.kernel, _repetition((a, b), (x, y), method, cut, 2 * dtype.roundoff, noise.balance)
     )
     if floor * room <= estimate < reach * room:
         floor = plain_floor(a.clipped_summary(*how), b.clipped_summary(*how), plan, cut)
@@ -133,8 +131,9 @@ def reading(plan: Plan, method: Method) -> tuple[Cut, Roundings, float]:
     return cut, method.kernel.by_segment(*cut, True), repetition.FLAT * cut.length
 
 
-def few_lines(x: Matrix) -> Matrix:
-    return x[:: ceil_div(len(x), _FEW_LINES)]
+def few_lines(x: Summariser) -> Matrix:
+    lines: Matrix = x.take([*range(0, x.shape[0], ceil_div(x.shape[0], _FEW_LINES))], None)
+    return lines
 
 
 def plain_floor(x: Summary, y: Summary, plan: Plan, cut: Cut) -> float:
@@ -154,12 +153,12 @@ def _repetition(
     summaries: tuple[Summary, Summary],
     method: Method,
     cut: Cut,
+    eps: float,
     balance: int | None,
 ) -> float:
     """The largest of all the shares that `repetition` weighs, whatever the other operand does."""
-    k, grid = sides[0].array.shape[1], method.tree.grid
-    eps = float(np.finfo(sides[0].array.dtype).eps)
-    fewest = min(len(x.array) // parts for x, parts in zip(sides, grid[::2], strict=True))
+    k, grid = sides[0].shape[1], method.tree.grid
+    fewest = min(x.shape[0] // parts for x, parts in zip(sides, grid[::2], strict=True))
     if method.tree.leaves > repetition.MOST_LEAVES or not fewest or cut.depth < 64:
         return 1.0
     shift = sum(x.checksum for x in summaries)
@@ -168,10 +167,8 @@ def _repetition(
     def places(count: int, among: int) -> list[int]:
         return [(index + shift) % among for index in spread(count, among)]
 
-    def share(x: Matrix, at: list[int], unit: float, kinds: range) -> float:
-        found = sides[0].counts(
-            x, at, repetition.limits(unit, 2.0 ** math.frexp(unit)[1] * eps / 2, eps)
-        )
+    def share(x: Summariser, at: list[int], unit: float, kinds: range) -> float:
+        found = x.counts(at, repetition.limits(unit, 2.0 ** math.frexp(unit)[1] * eps / 2, eps))
         chance = repetition.BY_CHANCE
         return max((found[i] - chance[i]) / (len(at) - 1 - chance[i]) for i in kinds)
 
@@ -181,7 +178,7 @@ def _repetition(
     for side, parts, weights in zip(
         sides, grid[::2], repetition.leaf_weights(method.running_tree), strict=True
     ):
-        x = side.array[np.ix_(repetition.in_blocks(lines, len(side.array), parts), across)]
+        x = side.take(repetition.in_blocks(lines, side.shape[0], parts), across)
         x = x.reshape(parts, len(lines), grid[1], -1).swapaxes(1, 2).reshape(parts * grid[1], -1)
         leaves.append(stock_dot(weights.astype(x.dtype), x).reshape(-1, 2, count))
     (s, t), unit = leaves, units[0] * units[1]
@@ -191,10 +188,10 @@ def _repetition(
         terms.append(both[:, 0] * both[:, 1] * 2.0**-balance)
     sample = np.concatenate(terms)
     sample[np.abs(sample) < unit / 8 * bool(method.tree.levels)] = 0
-    shares = [share(sample, [*range(count)], unit, range(3))]
+    shares = [share(sides[0].over(sample), [*range(count)], unit, range(3))]
     for side, summary, own in zip(sides, summaries, units, strict=True):
         shares += [
-            share(side.array, places(count, k), own, range(4)),
+            share(side, places(count, k), own, range(4)),
             summary.flat * cut.length / k,
         ]
     return min(1.0, max(shares))

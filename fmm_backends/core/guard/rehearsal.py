@@ -34,7 +34,7 @@ def examine_matrices(
     budget, how = Budget(plan), glance.reading(plan, plan.methods[0])
     if budget.affords_a_search and budget.affords_a_sample:
         return glance.glance(plan, a, b, context) or examine(plan, *scanners, context)
-    lines = [glance.few_lines(x.array) for x in (a, b)]
+    lines = [glance.few_lines(x) for x in (a, b)]
     x, y = (a.over(z).summary(*how) for z in lines)
     is_uneven = glance.plain_floor(x, y, plan, how[0]) <= 0
     if not is_uneven and (found := glance.glance(plan, a, b, context)):

@@ -26,7 +26,7 @@ from fmm_backends.core.summation import ceil_div
 
 Scanners = Sequence[Scanner]
 
-_MOST_SAMPLED = 512  # inner indices, which keeps that floor's cost quadratic
+_MOST_SAMPLED = 1024  # inner indices, which keeps that floor's cost quadratic
 
 
 class Candidate:
@@ -277,14 +277,16 @@ class Candidate:
         """Tries the product over some inner indices as a floor, for the cheapest variant."""
         assert self.context.matmul
         k, matmul = self.plan.problem.k, self.context.matmul
-        most = max(1, min(k // 2, _MOST_SAMPLED))
+        most = max(1, min(k // 2, _MOST_SAMPLED // 2))
 
         def price(option: tuple[Variant, Array]) -> tuple[float, float]:
             size = self._sample_size(option[1])
             return max(size, most), option[0].slowdown + size / k
 
         variant, threshold = min(hopeful, key=price)
-        count = most if self.plan.is_forced else int(min(self._sample_size(threshold), most))
+        count = int(min(self._sample_size(threshold), most))
+        if self.plan.is_forced:
+            count = int(min(max(self._sample_size(threshold), most), k, _MOST_SAMPLED))
         if not self.budget.spend(self._sample_cost(threshold)):
             return None
         inner = floors.weighty_indices(self.a, self.b, count)

@@ -41,12 +41,13 @@ struct Matrix {
   char* data = nullptr;
   Type type = Type::float32;
   Axis rows, columns;
+  bool is_hollow = false;  // whether an operand's diagonal is read as zeros, whatever it holds
 
   char* at(Index row, Index column) const {
     return data + row * rows.stride + column * columns.stride;
   }
 
-  Matrix transposed() const { return {data, type, columns, rows}; }
+  Matrix transposed() const { return {data, type, columns, rows, is_hollow}; }
 
   // Whether memory is better read along a row than down a column.
   bool is_row_major() const {

@@ -58,11 +58,12 @@ struct Patches {
     });
   }
 
-  // In place if it is contiguous and of the working type, and else made so in `scratch`.
+  // In place if it is contiguous, whole and of the working type, and else made so in `scratch`.
   Band band(Index row, Index column, Index lines, char* scratch) const {
     const Index count = std::min(width, matrix.columns.count - column), stride = matrix.rows.stride;
     const char* const ahead = matrix.at(std::min(row + lines, matrix.rows.count - lines), column);
-    if (matrix.columns.stride == kernels.size &&
+    const bool has_holes = matrix.is_hollow && row < column + count && column < row + lines;
+    if (!has_holes && matrix.columns.stride == kernels.size &&
         matrix.type == (kernels.size == 4 ? Type::float32 : Type::float64)) {
       return {matrix.at(row, column), ahead, stride, stride, lines, count};
     }
@@ -70,6 +71,9 @@ struct Patches {
     for (Index line = 0; line < lines; ++line) {
       const Summand source{matrix.at(row + line, column), count, part, {}};
       widen(scratch + line * kSumStride, count, false, &source, 1, matrix.columns.stride, 0);
+      if (const Index hole = row + line - column; has_holes && 0 <= hole && hole < count) {
+        std::memset(scratch + line * kSumStride + hole * kernels.size, 0, kernels.size);
+      }
     }
     return {scratch, ahead, kSumStride, stride, lines, count};
   }

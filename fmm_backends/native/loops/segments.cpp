@@ -120,6 +120,9 @@ std::array<double, kRepeats> repeats(const Component& component, const std::vect
                             source.scale(depths[i], first, kernels.size, false)};
       kernels.sum_lines[static_cast<int>(source.type)](lines[i], length, false, &entries, 1,
                                                        source.columns.stride, 0);
+      if (const Index hole = depths[i] - first; source.is_hollow && 0 <= hole && hole < count) {
+        std::fill_n(lines[i] + hole * kernels.size, kernels.size, 0);
+      }
     }
     kernels.repeats(lines[0], length, kShortestLine, limits, most.data());
   }

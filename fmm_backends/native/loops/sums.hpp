@@ -22,6 +22,29 @@ class BlockLines {
   // stretch is prefetched `ahead` lines on.
   void sum(Terms terms, Block offset, Index line, Index first, Index count, char* out, Index length,
            Index ahead) const {
+    add_up(terms, offset, line, first, count, out, length, ahead);
+    if (!source_.is_hollow) return;
+    for (const Term& term : terms) {  // an entry that took in a diagonal one is made again
+      const auto [row, column] = start(term.block + offset, line, first);
+      if (row < column || row >= column + count) continue;
+      alignas(kCacheLine) char entry[kCacheLine];
+      add_up(terms, offset, line, first + row - column, 1, entry, 1, 0);
+      std::copy_n(entry, kernels_.size, out + (row - column) * kernels_.size);
+    }
+  }
+
+  const bool along_depth;
+  const Extent across, along;
+
+ private:
+  std::pair<Index, Index> start(Block block, Index line, Index first) const {
+    return {across.at(along_depth ? block.row : block.column, line),
+            along.at(along_depth ? block.column : block.row, first)};
+  }
+
+  // As `sum`, but a hollow diagonal is left out only of a single entry.
+  void add_up(Terms terms, Block offset, Index line, Index first, Index count, char* out,
+              Index length, Index ahead) const {
     constexpr Index kAtOnce = 16;
     Summand summands[kAtOnce];
     Index held = 0;
@@ -32,11 +55,10 @@ class BlockLines {
           source_.columns.stride, ahead * source_.rows.stride);
     };
     for (const Term& term : terms) {
-      const Block block = term.block + offset;
-      const Index row = across.at(along_depth ? block.row : block.column, line);
-      const Index column = along.at(along_depth ? block.column : block.row, first);
+      const auto [row, column] = start(term.block + offset, line, first);
       const Index present = std::min(count, source_.columns.count - column);
       if (line >= across.count || row >= source_.rows.count || present <= 0) continue;
+      if (count == 1 && source_.is_hollow && row == column) continue;
       if (held == kAtOnce) flush();
       summands[held++] = {source_.at(row, column),
                           present,
@@ -46,10 +68,6 @@ class BlockLines {
     flush();
   }
 
-  const bool along_depth;
-  const Extent across, along;
-
- private:
   const Kernels& kernels_;
   Matrix source_;  // seen so that lines are its rows
   Weight weight_;

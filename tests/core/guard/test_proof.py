@@ -219,7 +219,7 @@ def test_dense_data_is_proved_where_a_level_pays(engine, kind, k, levels):
 
 
 def test_what_cannot_be_proved_runs_classically():
-    a, b = gaussian(128, 384), gaussian(384, 128)
+    a, b = gaussian(128, 256), gaussian(256, 128)
     (_, estimated), (c, proved) = (routed(a, b, x, levels=1) for x in ("accurate", "proved"))
     assert (estimated.levels, estimated.proved) == (1, False)
     assert (proved.levels, proved.proved, proved.reason) == (0, True, Reason.AT_RISK)

@@ -8,6 +8,7 @@ import pytest
 import fmm_backends as fmm
 from fmm_backends import native
 from fmm_backends.core.guard import examination, glance, rehearsal
+from fmm_backends.core.routes import Reason
 from fmm_backends.experiments import workloads
 from fmm_backends.experiments.refusals import KINDS
 from fmm_backends.experiments.stress import error_over_promise
@@ -58,7 +59,11 @@ def test_the_clipped_floor_of_a_glance_is_one(kind):
 def test_a_rehearsal_clears_nothing():
     a, b = operands("GELU", "GELU")
     a[5, ::2], b[1::2, 9] = 0, 0  # lines that it does not read, and that share no term
-    assert routed(a, b, "accurate")[0][5, 9] == 0
+    (x,), (y,) = native.operands(a, b, 1)
+    assert rehearsal.rehearse(fmm.plan(SIDE, SIDE, SIDE, "f"), x, [*map(glance.few_lines, (x, y))])
+    c, record = routed(a, b, "accurate")
+    assert c[5, 9] == 0
+    assert Reason.AT_RISK in record.reason or Reason.REPAIRED in record.reason
 
 
 def test_most_of_a_transformers_training_step_is_fast():
