@@ -49,6 +49,7 @@ NB_MODULE(_fmm_engine, m) {
     tiles[set.name] = nb::make_tuple(set.kernels->rows, set.kernels->lanes * set.kernels->size);
   }
   m.attr("TILES") = tiles;
+  m.attr("STREAMS_WELL") = streams_well();
   m.def("borrow_openmp", borrow_openmp);
   m.def("reserve_threads", reserve_threads, nb::call_guard<nb::gil_scoped_release>());
   m.def("watch_timeout", watch_timeout);
@@ -115,10 +116,11 @@ NB_MODULE(_fmm_engine, m) {
       .def(nb::init<const Engine&, const Schedule&, std::array<Index, 6>, bool, bool,
                     const Multiplication::RealProducts&, const Multiplication::Types&, nb::handle,
                     nb::handle, nb::handle, nb::handle, double, const Multiplication::Factors&,
-                    const std::optional<Multiplication::Patterns>&>(),
+                    const std::optional<Multiplication::Patterns>&, bool>(),
            arg("engine"), arg("schedule"), arg("blocking"), arg("buffered"), arg("packed"),
            arg("real_products"), arg("types"), arg("a"), arg("b"), arg("c"), arg("bias").none(),
-           arg("beta"), arg("factors"), arg("pattern") = nb::none(), nb::keep_alive<1, 3>())
+           arg("beta"), arg("factors"), arg("pattern") = nb::none(), arg("streams") = false,
+           nb::keep_alive<1, 3>())
       .def_prop_ro("workspace_bytes", &Multiplication::workspace_bytes)
       .def_prop_ro("steps", &Multiplication::steps)
       .def("run", &Multiplication::run)

@@ -23,7 +23,7 @@ class Multiplication {
   Multiplication(const Engine& engine, const Schedule& schedule, std::array<Index, 6> blocking,
                  bool buffered, bool packed, const RealProducts& real_products, const Types& types,
                  nb::handle a, nb::handle b, nb::handle c, nb::handle bias, double beta,
-                 const Factors& factors, const std::optional<Patterns>& pattern)
+                 const Factors& factors, const std::optional<Patterns>& pattern, bool streams)
       : engine_(engine), working_(type_named(types[1])) {
     const Type source = type_named(types[0]), result = type_named(types[2]);
     engine.kernels(working_, result);
@@ -39,7 +39,8 @@ class Multiplication {
               {rows, depth, columns, piece, chain, pairs != 0},
               buffered,
               packed,
-              {}};
+              {},
+              streams};
     for (const auto& w : real_products) {
       p.real_products.push_back({{w[0], w[1]}, {w[2], w[3]}, {w[4], w[5]}});
     }

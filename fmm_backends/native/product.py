@@ -139,7 +139,7 @@ def multiply(
         weights = [(*x[2:4], *x[:2], *x[4:]) for x in weights] if transposed else weights
         how = blocking, groups.buffered, work.packed, weights, types
         job = library.extension.Multiplication(
-            engine, schedule, *how, *arrays, beta, scales, pattern
+            engine, schedule, *how, *arrays, beta, scales, pattern, library.extension.STREAMS_WELL
         )
         if not any(i) and job.workspace_bytes > library.extension.kept_bytes():
             _check_room(groups, c.nbytes)

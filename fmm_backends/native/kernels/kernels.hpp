@@ -77,10 +77,12 @@ struct Sums {
   Index bytes, stride, ahead;  // `bytes` is a multiple of the cache line
 };
 
-// Sum r is written at to + r·stride. Memory is prefetched `ahead` bytes on from there.
+// Sum r is written at to + r·stride. Memory is prefetched `ahead` bytes on from there, unless the
+// stores are streaming ones, which the thread must then fence before another reads them.
 struct Places {
   char* to;
   Index stride, ahead;
+  bool streams = false;
 };
 
 // to[i] = from[i] + weight · (whole · each[i]) · values[i] for i < count, where `to` and `from` are

@@ -136,11 +136,11 @@ void deal(char* panels, Index stride, Index width, const char* lines, Index line
   run(panels, stride, lines, line_stride, count, height);
 }
 
-template <class T, Index Bytes>
+template <class T, Index Bytes, bool Streams>
 FMM_INLINE void combine_some(const Addend* first, const Addend* last, const char* from,
                              Index stride, Index from_ahead, char* to, Index to_ahead) {
   constexpr int vectors = Bytes / kVectorBytes;
-  if (to_ahead) prefetch<Bytes>(to, to_ahead);
+  if (!Streams && to_ahead) prefetch<Bytes>(to, to_ahead);
   Vector<T> sums[vectors];
   FMM_UNROLL for (int v = 0; v < vectors; ++v) sums[v] = Vector<T>{};
   for (const Addend* x = first; x != last; ++x) {
@@ -151,13 +151,15 @@ FMM_INLINE void combine_some(const Addend* first, const Addend* last, const char
       sums[v] += weight * load<Vector<T>>(piece + v * kVectorBytes);
     }
   }
-  FMM_UNROLL for (int v = 0; v < vectors; ++v) store(to + v * kVectorBytes, sums[v]);
+  FMM_UNROLL for (int v = 0; v < vectors; ++v) {
+    Streams ? stream(to + v * kVectorBytes, sums[v]) : store(to + v * kVectorBytes, sums[v]);
+  }
 }
 
 // The arguments are read field by field. A wider load would wait for every earlier store, and
 // those are slow here.
-template <class T>
-void combine(const Sums& sums, const Places& places) {
+template <class T, bool Streams>
+void combine_by(const Sums& sums, const Places& places) {
   constexpr Index many = 8 * kVectorBytes;
   const Index bytes = sums.bytes, stride = sums.stride, ahead = sums.ahead, next = places.ahead;
   const char* const from = sums.from;
@@ -166,12 +168,17 @@ void combine(const Sums& sums, const Places& places) {
     char* const to = places.to + r * places.stride;
     Index i = 0;
     for (; i + many <= bytes; i += many) {
-      combine_some<T, many>(first, last, from + i, stride, ahead, to + i, next);
+      combine_some<T, many, Streams>(first, last, from + i, stride, ahead, to + i, next);
     }
     for (; i < bytes; i += kCacheLine) {
-      combine_some<T, kCacheLine>(first, last, from + i, stride, ahead, to + i, next);
+      combine_some<T, kCacheLine, Streams>(first, last, from + i, stride, ahead, to + i, next);
     }
   }
+}
+
+template <class T>
+void combine(const Sums& sums, const Places& places) {
+  (places.streams ? combine_by<T, true> : combine_by<T, false>)(sums, places);
 }
 
 }  // namespace

@@ -44,6 +44,18 @@ FMM_INLINE void store(void* to, V value) {
   __builtin_memcpy(to, &value, sizeof value);
 }
 
+// Past the caches, to an aligned place.
+template <class V>
+FMM_INLINE void stream(char* to, V value) {
+#ifdef __AVX2__
+  __asm__ volatile("vmovntps %1, %0"
+                   : "=m"(*reinterpret_cast<char (*)[sizeof value]>(to))
+                   : "v"(value));
+#else
+  store(to, value);
+#endif
+}
+
 constexpr int kToL1 = 3, kToL2 = 2;
 
 // The address need not be valid, so it is formed as a number.

@@ -74,13 +74,16 @@ void Job::stage_share(Index index, Team& team, int member, Queue& queue, char* s
   const Subtree& subtree = schedule.subtree(step.group);
   const RealProduct& real_product = product_.real_products[step.real_product];
   const Stage a(kernels_, product_.a, schedule.a[step.group], subtree.a, real_product.a, step.rows,
-                step.depth, a_);
+                step.depth, a_, product_.streams);
   const Stage b(kernels_, product_.b, schedule.b[step.group], subtree.b, real_product.b,
-                step.columns, step.depth, b_);
+                step.columns, step.depth, b_, product_.streams);
   const Index strips = a.strips() + (steps_.keeps_b(index) ? 0 : b.strips());
   queue.for_each(team, member, strips, kStripsAtOnce, [&](Index strip) {
     strip < a.strips() ? a.run(strip, scratch) : b.run(strip - a.strips(), scratch);
   });
+#ifdef __x86_64__
+  __asm__ volatile("sfence" ::: "memory");
+#endif
 }
 
 void Job::gather_share(const Step& step, Team& team, int member, Queue& queue,

@@ -49,6 +49,7 @@ struct Product {
   bool buffered;  // whether the groups' sums are kept in the workspace, and C is written only once
   bool packed;  // whether the leaves are laid out for our kernel, or as plain matrices for another
   Pattern pattern;
+  bool streams;  // whether the leaves' operands are stored past the caches
 };
 
 // Some indices within every block along one dimension.

@@ -10,7 +10,7 @@ namespace fmm {
 //
 // A strip of every block is summed over the group's terms, widened, scaled and laid out in scratch,
 // which stays in L2. Each leaf's strip is then a combination of those, and goes out to memory.
-// Its place there is prefetched: on Xeons that is faster than streaming stores.
+// Its place there is prefetched, unless the stores are streaming ones.
 class Stage {
  public:
   static constexpr Index kLongestLine = 4096;  // bytes
@@ -25,12 +25,13 @@ class Stage {
   }
 
   Stage(const Kernels& kernels, const Matrix& operand, Terms terms, const Staging& staging,
-        Weight weight, Extent lanes, Extent depth, const Leaves& out)
+        Weight weight, Extent lanes, Extent depth, const Leaves& out, bool streams)
       : kernels_(kernels),
         lines_(kernels, operand, weight, lanes, depth),
         terms_(terms),
         staging_(staging),
         out_(out),
+        streams_(streams),
         is_copy_(staging.blocks.size() == 1 && staging.sums.size() == 1 &&
                  staging.sums.items.size() == 1 && staging.sums.items[0].weight == 1),
         height_(!out.width           ? 1
@@ -87,7 +88,7 @@ class Stage {
       const Index chunk = std::min(kChunk, bytes - done);
       kernels_.combine(
           {sums.items.data(), sums.start.data(), sums.size(), strips + done, chunk, stride, 0},
-          {to + done, out_.leaf_stride, done + chunk < bytes ? chunk : next - done});
+          {to + done, out_.leaf_stride, done + chunk < bytes ? chunk : next - done, streams_});
     }
   }
 
@@ -96,6 +97,7 @@ class Stage {
   Terms terms_;
   const Staging& staging_;
   const Leaves& out_;
+  bool streams_;
   bool is_copy_;  // whether the one leaf is the one block, which is then laid out in its place
   Index height_, length_, stretches_, tiers_;
 };

@@ -4,6 +4,10 @@
 
 #include <algorithm>
 
+#if defined(__x86_64__)
+#include <cpuid.h>
+#endif
+
 namespace fmm {
 
 std::vector<InstructionSet> instruction_sets() {
@@ -26,6 +30,17 @@ Index level_two_cache() {
   bytes = sysconf(_SC_LEVEL2_CACHE_SIZE);
 #endif
   return bytes > 0 ? std::clamp<Index>(bytes, 128 << 10, 2 << 20) : 512 << 10;
+}
+
+bool streams_well() {
+#if defined(__x86_64__)
+  constexpr unsigned kZen5 = 26;
+  unsigned version, unused;
+  return __builtin_cpu_is("amd") && __get_cpuid(1, &version, &unused, &unused, &unused) &&
+         (version >> 8 & 15) + (version >> 20 & 255) == kZen5;
+#else
+  return false;
+#endif
 }
 
 }  // namespace fmm
