@@ -43,7 +43,7 @@ class NativeScanner:
 
     def _peak(self, fractions: bool) -> Matrix:
         peaks = [self._engine.peak(x, *self._how, fractions) for x in self._batch.values()]
-        return np.asarray(np.max(peaks, initial=0.0), dtype=self._working)
+        return np.asarray(peaks[0] if len(peaks) == 1 else np.max(peaks, initial=0), self._working)
 
     def peak(self) -> Matrix:
         return self._peak(fractions=False)

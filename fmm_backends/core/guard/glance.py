@@ -117,6 +117,8 @@ def glance(plan: Plan, a: Summariser, b: Summariser, context: Context) -> Verdic
     reach = _CLIPPED_SHARE * x.least_total * y.least_total / k if context.is_rehearsed else floor
     if plan.policy.accuracy == "proved" or not noise.estimate(method.kernel, 0.0) < reach * room:
         return None
+    if noise.estimate(method.kernel, 1.0) < floor * room:
+        return verdict
     estimate = noise.estimate(
         method.kernel, _repetition((a, b), (x, y), method, cut, 2 * dtype.roundoff, noise.balance)
     )

@@ -120,7 +120,8 @@ def leaf_weights(tree: Tree) -> list[Matrix]:
 
 def in_blocks(places: Indices, length: int, parts: int) -> list[int]:
     """The same places in each block of an axis. The last entry stands in for padding."""
-    return [min(i * ceil_div(length, parts) + x, length - 1) for i in range(parts) for x in places]
+    size = ceil_div(length, parts)
+    return [min(start + x, length - 1) for start in range(0, parts * size, size) for x in places]
 
 
 def _unit(side: Operand) -> Array:
