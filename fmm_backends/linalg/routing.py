@@ -38,7 +38,7 @@ _LATER = {"float32": 4 / 3, "torch": 1.5, "jax": 1.25}  # these raise the last b
 class Call(NamedTuple):
     """`batch` like operations. `shape` is the matrix's, and then the right-hand side's columns.
 
-    `obstacle` is why the adapter cannot take the call, if it cannot.
+    `refusal` is why the adapter cannot take the call, if it cannot.
     """
 
     operation: str
@@ -47,7 +47,7 @@ class Call(NamedTuple):
     framework: Framework
     batch: int = 1
     threads: int | None = None
-    obstacle: str | None = None
+    refusal: str | None = None
 
     def route(self, engine: Engine, reason: str) -> Route:
         how = str(engine), 0, "none", str(reason), self.batch
@@ -67,12 +67,12 @@ def refusal(call: Call, policy: Policy) -> str | None:
     if not (call.batch and min(call.shape)):
         return TOO_SMALL
     if policy.engine == "native":
-        return call.obstacle
+        return call.refusal
     if min(call.shape[:2]) < _least_side(call):
         return TOO_SMALL
     rates = profile.machine().rates
     share = rates[f"kernel.{call.dtype}"] / rates[f"stock.{call.framework.name}.{call.dtype}"]
-    return _SLOWER if share < _LEAST_SHARE else call.obstacle
+    return _SLOWER if share < _LEAST_SHARE else call.refusal
 
 
 def _least_side(call: Call) -> float:

@@ -108,13 +108,13 @@ def decide(product: Product, plan: Plan, structure: Structure | None = None) -> 
         if found:
             parts = tuple(_part(bare, tighter, found, box) for box in found.boxes)
         else:
-            parts = (_whole(product, bare, plan, tighter),)
+            parts = (_uncut(product, bare, plan, tighter),)
         return revise(Decision(product, plan, None, parts, found, bare.out, rest))
     except MemoryError:
         return _fall_back(product, plan, Reason.NO_ROOM)
 
 
-def _whole(product: Product, bare: Product, plan: Plan, tighter: Plan) -> Part:
+def _uncut(product: Product, bare: Product, plan: Plan, tighter: Plan) -> Part:
     hollow = diagonals.split(product, plan) if bare is product else None
     if hollow and (verdict := _examine(hollow, plan, diagonals.ROUNDINGS)).method:
         return Part(hollow, plan, verdict)

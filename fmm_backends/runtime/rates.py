@@ -19,6 +19,7 @@ class _Core(NamedTuple):
     scan: float
     paired: float = 0.75  # where the FMA units do the additions too
     double: float = 1.0  # the frameworks' shares in float64, over those in float32
+    calls: float = 1.0  # the speed of our Python on cold caches
 
 
 # The libraries' AVX2 kernels come closer to the peak, on any make.
@@ -26,7 +27,7 @@ _FITTED = {
     64: {"numpy": 0.89, "torch": 0.99, "jax": 0.82},
     32: {"numpy": 1.0, "torch": 1.0, "jax": 0.85},
 }
-_ON_ZEN_5 = {"numpy": 1.03, "torch": 0.45, "jax": 1.0}
+_ON_ZEN_5 = {"numpy": 0.94, "torch": 0.45, "jax": 1.0}
 _AHEAD = {width: dict.fromkeys(shares, 1.02) for width, shares in _FITTED.items()}
 _CORES = {
     "skylake": _Core(80e9, _FITTED, stage=5e9, gather=8e9, scan=7e9),
@@ -35,11 +36,12 @@ _CORES = {
     "zen5": _Core(
         150e9,
         {64: _ON_ZEN_5, 32: _FITTED[32]},
-        stage=11e9,
+        stage=14e9,
         gather=14e9,
         scan=8e9,
-        paired=1.12,
-        double=0.9,
+        paired=1.16,
+        double=0.96,
+        calls=0.5,
     ),
     # Each guess is against us: fast arithmetic beside slow memory makes a level dear, and every
     # framework's kernel beats ours. Not by much, though, since both have the same vector units.
@@ -78,8 +80,8 @@ def default_rates(
         "stage": figures.stage,
         "gather": figures.gather,
         "scan": figures.scan,
-        "call": 3e3,
-        "checks": 1.2e3,
+        "call": 3e3 * figures.calls,
+        "checks": 1.2e3 * figures.calls,
         "bandwidth": 60e9,
         "fault": 2e9,
         "step": 40e3,

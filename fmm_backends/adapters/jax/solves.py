@@ -76,7 +76,7 @@ def _lower(
         tag, operation, types[0].dtype.name, shapes, {x: bool(flags[x]) for x in flags}
     )
     is_here = sharding.is_local(context) and lowering.device(context) == "cpu"
-    call = request.call._replace(obstacle=None if is_here else _ELSEWHERE)
+    call = request.call._replace(refusal=None if is_here else _ELSEWHERE)
     if reason := linalg.refusal(call, tags.policy_of(tag)):
         (scope := listeners.while_compiling(tag)).record(call.route(Engine.FRAMEWORK, reason))
         scope.note(listeners.ONCE)

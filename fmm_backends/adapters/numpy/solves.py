@@ -100,7 +100,7 @@ def attempt(
     shape = n, n, *(x.shape[-1] for x in stacks[1:])
     call = linalg.Call(operation, shape, dtype, frameworks.NUMPY, math.prod(batch))
     result = linalg.attempt(
-        call._replace(obstacle=linalg.unreadable(*args) or _reordered(stacks)),
+        call._replace(refusal=linalg.unreadable(*args) or _reordered(stacks)),
         scope,
         lambda solver: routine(solver, *stacks),
         lambda: function(*args, **kwargs),

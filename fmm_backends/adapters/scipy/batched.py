@@ -13,7 +13,7 @@ import scipy
 from scipy.linalg import bandwidth, get_lapack_funcs
 
 from fmm_backends import linalg
-from fmm_backends.adapters.scipy.lapack import Stock, are_flags, obstacle, overwrite
+from fmm_backends.adapters.scipy.lapack import Stock, are_flags, overwrite, unusable
 from fmm_backends.core.dtypes import Matrix, cached_name_of
 from fmm_backends.linalg import Solver, Unusual
 from fmm_backends.runtime import frameworks
@@ -111,7 +111,7 @@ class _Factors(NamedTuple):
 def _call(operation: str, a: Matrix, *columns: int, refusal: str | None) -> linalg.Call:
     shape, batch = (*a.shape[-2:], *columns), math.prod(a.shape[:-2])
     dtype = cached_name_of(a.dtype)
-    return linalg.Call(operation, shape, dtype, frameworks.NUMPY, batch, obstacle=refusal)
+    return linalg.Call(operation, shape, dtype, frameworks.NUMPY, batch, refusal=refusal)
 
 
 def _structured(structure: int) -> str | None:
@@ -134,7 +134,7 @@ def solve(scope: Scope, stock: Stock, a: Matrix, b: Matrix, structure: int, *fla
                 solver.mirror(factors.values)
         return out, room
 
-    refusal = obstacle(a.dtype, b, a, overwrite_a) or obstacle(a.dtype, a, b, overwrite_b)
+    refusal = unusable(a.dtype, b, a, overwrite_a) or unusable(a.dtype, a, b, overwrite_b)
     refusal = _structured(structure) or refusal
     call = _call("solve", a, b.shape[-1], refusal=refusal)
     done = linalg.attempt(
@@ -163,7 +163,7 @@ def inv(scope: Scope, stock: Stock, a: Matrix, structure: int, *flags: Any) -> A
                 raise Unusual(ILL_CONDITIONED)
         return out
 
-    call = _call("inv", a, refusal=_structured(structure) or obstacle(a.dtype, a, a, overwrites))
+    call = _call("inv", a, refusal=_structured(structure) or unusable(a.dtype, a, a, overwrites))
     out = linalg.attempt(call, scope, ours, lambda: stock(a, structure, False, lower))
     return None if out is None else (overwrite(a, out) if overwrites else out, [])
 
@@ -180,7 +180,7 @@ def cholesky(scope: Scope, stock: Stock, a: Matrix, *flags: Any) -> Any:
         linalg.each(solver.cholesky, *stacks, clean=clean or not overwrites)
         return out
 
-    call = _call("cholesky", a, refusal=obstacle(a.dtype, a, a, overwrites))
+    call = _call("cholesky", a, refusal=unusable(a.dtype, a, a, overwrites))
     out = linalg.attempt(call, scope, ours, lambda: stock(a, lower, False, clean))
     return None if out is None else (overwrite(a, out) if overwrites else out, [])
 

@@ -21,7 +21,7 @@ Stock = Callable[..., Any]
 _MIXED = "the matrix has another dtype than the solution"
 
 
-def obstacle(
+def unusable(
     dtype: np.dtype[Any], factors: Matrix | None, x: Matrix, overwrites: bool
 ) -> str | None:
     """`x` is copied, which may widen it, and the `factors` are read as they are."""
@@ -70,7 +70,7 @@ def _attempt(
 
     shape = x.shape if factors is None else (len(x), *columns.shape)
     call = linalg.Call(operation, shape, cached_name_of(dtype), frameworks.NUMPY)
-    call = call._replace(obstacle=obstacle(dtype, factors, x, overwrites))
+    call = call._replace(refusal=unusable(dtype, factors, x, overwrites))
     out = linalg.attempt(call, scope, ours, theirs)
     return overwrite(x, out) if overwrites and out is not None else out
 

@@ -43,7 +43,7 @@ def route(
     how = frameworks.TORCH, math.prod(batch), torch.get_num_threads()
     call = linalg.Call(job.operation, (m, n, *job.columns), dtype, *how)
     if not all(map(_is_plain, tensors)):
-        call, memo = call._replace(obstacle=_NOT_PLAIN), None
+        call, memo = call._replace(refusal=_NOT_PLAIN), None
     with routing.borrowing_openmp():
         return linalg.attempt(call, scope, job.run, stock, memo)
 

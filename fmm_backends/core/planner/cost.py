@@ -170,31 +170,21 @@ class Timing:
         These are its formulas in `guard/noise.py`, for Gaussian data under the estimate and uniform
         data under the proof. The paired kernel must pass Gaussian data on the plain floor alone.
         """
-        if not self._stake(method) or (
-            method.tree.levels == 0 and self.kernels == [method.kernel] != [PLAIN]
-        ):
+        is_asked = not method.tree.levels and self.kernels == [method.kernel] != [PLAIN]
+        if is_asked or not self._stake(method):
             return True
-        k, depth = self._problem.k, self._leaf(method.tree)[1]
+        k, depth, is_fast = self._problem.k, self._leaf(method.tree)[1], method.kernel.is_fast
+        allowance = k * self._dtype.allowance(k)
         if self._policy.accuracy == "proved":
-            roundings = (
-                (120 if method.kernel.is_fast else 64)
-                + method.staging_roundings
-                + method.gathering_roundings
-            )
-            return roundings * method.growth * depth * (
-                5 if method.kernel.is_fast else 1.5
-            ) <= k * self._dtype.allowance(k)
-        chain = min(depth, method.kernel.chain)
-        rounded = depth * (
-            (0.7 if method.kernel.is_fast else 0.6) * chain**2
-            + (method.additions_by_level + 3) * depth
-        )
-        floor = (
-            (0.21 if method.kernel.is_fast else 0.25)
-            * k
-            * (2 if self._dtype.kind == "complex" else 1)
-        )
-        return 6 * method.coherent_growth * math.sqrt(rounded) <= floor * self._dtype.allowance(k)
+            own, size = (120, 5) if is_fast else (64, 1.5)
+            roundings = own + method.staging_roundings + method.gathering_roundings
+            return roundings * method.growth * depth * size <= allowance
+        # The shorter the lines, the further the worst of them is from the usual.
+        running, floor = (0.7, 0.21 * (1 - 10 / math.sqrt(k + 1))) if is_fast else (0.6, 0.25)
+        floor *= 2 if self._dtype.kind == "complex" else 1
+        chain, sums = min(depth, method.kernel.chain), method.additions_by_level + 3
+        rounded = depth * (running * chain**2 + sums * depth)
+        return 6 * method.coherent_growth * math.sqrt(rounded) <= floor * allowance
 
     def grouping(self, method: Method) -> Grouping | None:
         """How the staged engine would run `method`; None if it has too little room."""
