@@ -12,10 +12,11 @@
 namespace fmm {
 namespace {
 
+// On AVX-512, 4 × 4 is faster in L1, but stalls as it takes a chain of B from L2.
 // Sixteen registers hold a wide enough tile only if B is read once for both of its rows. So the
 // second row is stored as its difference from the first, and is added to the first one's sums.
 #if defined(__AVX512F__)
-constexpr int kPairedRows = 4, kPairedVectors = 4;
+constexpr int kPairedRows = 8, kPairedVectors = 2;
 #elif defined(__AVX2__)
 constexpr int kPairedRows = 2, kPairedVectors = 5;
 #else
@@ -108,21 +109,28 @@ using Tile = Vector<T>[kPairedRows][Vectors];
 
 template <class T, int Vectors>
 FMM_INLINE void add_pair(Tile<T, Vectors>& sum, const T* a, const char* const* b, int step) {
-  Vector<T> first[kPairedRows], second[kPairedRows];
-  FMM_UNROLL for (int i = 0; i < kPairedRows; ++i) {
-    first[i] = a[step * kRows + i] - Vector<T>{},
-    second[i] = a[(step + 1) * kRows + i] - Vector<T>{};
-  }
-  FMM_UNROLL for (int j = 0; j < Vectors; ++j) {
-    const char *const b0 = b[j] + step * kVectorBytes, *const b1 = b0 + kVectorBytes;
-    if constexpr (kDifferences) {
-      const Vector<T> x = plus_from<T>(first[0], b1), y = plus_from<T>(second[0], b0);
+  const auto of_a = [&](int i, int next) __attribute__((always_inline)) {
+    return a[(step + next) * kRows + i] - Vector<T>{};
+  };
+  const auto of_b = [&](int j, int next) __attribute__((always_inline)) {
+    return b[j] + (step + next) * kVectorBytes;
+  };
+  if constexpr (kDifferences) {
+    const Vector<T> first[] = {of_a(0, 0), of_a(1, 0)}, second[] = {of_a(0, 1), of_a(1, 1)};
+    FMM_UNROLL for (int j = 0; j < Vectors; ++j) {
+      const auto x = plus_from<T>(first[0], of_b(j, 1)), y = plus_from<T>(second[0], of_b(j, 0));
       sum[0][j] = accumulate<T>(sum[0][j], x, y);
       sum[1][j] = accumulate<T>(sum[1][j], plus<T>(x, first[1]), plus<T>(y, second[1]));
-    } else {
-      const auto x = load<Vector<T>>(b1), y = load<Vector<T>>(b0);
-      FMM_UNROLL for (int i = 0; i < kPairedRows; ++i) {
-        sum[i][j] = accumulate<T>(sum[i][j], plus<T>(first[i], x), plus<T>(second[i], y));
+    }
+  } else {
+    Vector<T> x[Vectors], y[Vectors];
+    FMM_UNROLL for (int j = 0; j < Vectors; ++j) {
+      y[j] = load<Vector<T>>(of_b(j, 0)), x[j] = load<Vector<T>>(of_b(j, 1));
+    }
+    FMM_UNROLL for (int i = 0; i < kPairedRows; ++i) {
+      const Vector<T> first = of_a(i, 0), second = of_a(i, 1);
+      FMM_UNROLL for (int j = 0; j < Vectors; ++j) {
+        sum[i][j] = accumulate<T>(sum[i][j], plus<T>(first, x[j]), plus<T>(second, y[j]));
       }
     }
   }
