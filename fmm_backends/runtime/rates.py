@@ -27,7 +27,7 @@ _FITTED = {
     64: {"numpy": 0.89, "torch": 0.99, "jax": 0.82},
     32: {"numpy": 1.0, "torch": 1.0, "jax": 0.85},
 }
-_ON_ZEN_5 = {"numpy": 0.94, "torch": 0.45, "jax": 1.0}
+_ON_ZEN_5 = {"numpy": 0.95, "torch": 0.45, "jax": 1.0}
 _AHEAD = {width: dict.fromkeys(shares, 1.02) for width, shares in _FITTED.items()}
 _CORES = {
     "skylake": _Core(80e9, _FITTED, stage=5e9, gather=8e9, scan=7e9),
@@ -36,11 +36,11 @@ _CORES = {
     "zen5": _Core(
         150e9,
         {64: _ON_ZEN_5, 32: _FITTED[32]},
-        stage=14e9,
+        stage=12e9,
         gather=14e9,
         scan=8e9,
-        paired=1.16,
-        double=0.96,
+        paired=1.17,
+        double=0.93,
         calls=0.5,
     ),
     # Each guess is against us: fast arithmetic beside slow memory makes a level dear, and every

@@ -154,9 +154,8 @@ def _gains(plan: Plan, shape: Shape) -> bool:
 def _time(plan: Plan, cut: Structure, work: float) -> float:
     """The boxes' predicted time, over that of the framework's full product."""
     total = math.prod(plan.problem.shape)
-    boxes = cut.boxes
-    dense = [x for x in boxes if x.dense or cut.is_triangle(x)]
-    rest = work / (2 if any(x.lower for x in boxes) else 1) - sum(x.terms for x in dense) / total
+    dense = [x for x in cut.boxes if x.dense or cut.is_triangle(x)]
+    rest = work / (1 + any(x.lower for x in cut.boxes)) - sum(x.terms for x in dense) / total
     time = (_OVERHEAD + max(rest, 0.0)) / plan.kernel_speedup
     return time + sum(x.terms / total / (plan_of(plan, cut, x).speedup or 1) for x in dense)
 

@@ -6,7 +6,7 @@ import atexit
 import json
 import warnings
 from collections.abc import Callable
-from functools import cache, lru_cache
+from functools import lru_cache
 
 import jax
 import jaxlib
@@ -28,13 +28,6 @@ REMEDY = (
 _ASKS = "stale?"
 
 _ffi = _compiled.load("adapters.jax._ffi")
-_lock = forks.lock()
-
-
-def is_ready() -> bool:
-    """Whether XLA has the handler, which is offered to it on the first call."""
-    with _lock:
-        return _register()
 
 
 def call(
@@ -54,8 +47,9 @@ def is_stale(tag: str) -> jax.Array:
     return jax.ffi.ffi_call(TARGET, result)(nothing, nothing, call=f"{_ASKS} {tag}")
 
 
-@cache
-def _register() -> bool:
+@forks.once
+def is_ready() -> bool:
+    """Whether XLA has the handler, which is offered to it on the first call."""
     if _ffi is None:
         return False
     try:

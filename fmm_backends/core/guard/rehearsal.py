@@ -39,7 +39,7 @@ def examine_matrices(
     is_uneven = glance.plain_floor(x, y, plan, how[0]) <= 0
     if not is_uneven and (found := glance.glance(plan, a, b, context)):
         return found
-    if methods := rehearse(plan, a, lines):
+    if not budget.affords_a_search and (methods := rehearse(plan, a, lines)):
         plan, context = replace(plan, methods=methods), context._replace(is_rehearsed=True)
         return glance.glance(plan, a, b, context) or examine(plan, *scanners, context)
     # Our classical product may not stand in for one that raises flags, on data that is unread.
@@ -52,10 +52,8 @@ def examine_matrices(
 
 def rehearse(plan: Plan, reader: Summariser, lines: list[Matrix]) -> tuple[Method, ...]:
     """The plan's methods from the first that is likely to pass and to pay, if there is one."""
-    if plan.policy.accuracy != "accurate" or plan.policy.scaling != "auto":
-        return ()
     methods = [x for x in plan.methods if x in plan.worth_two_passes]
-    if not methods or Budget(plan).affords_a_search:
+    if not methods or plan.policy.accuracy != "accurate" or plan.policy.scaling != "auto":
         return ()
     lines, how = [*map(_levelled, lines)], glance.reading(plan, methods[0])
     x, y = (reader.over(np.minimum(np.abs(z), floors.CLIP)).summary(*how) for z in lines)

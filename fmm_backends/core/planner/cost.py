@@ -150,14 +150,16 @@ class Timing:
         """Whether it is the best that is left, once the checks have refused deeper methods."""
         if self.engine is Engine.PORTABLE:
             return self.pays(method)
-        rival = min(self.stock, self.seconds(self.classical))
-        return self.seconds(method) - self._checking(method) < rival / _MARGIN
+        return self.seconds(method) - self._checking(method) < self._rival / _MARGIN
 
     def repays_two_passes(self, method: Method) -> bool:
         """Whether it is still the best if the checks take twice as long."""
-        rival = min(self.stock, self.seconds(self.classical))
         is_guarded = self._stake(method) > 0 and self.engine is Engine.NATIVE
-        return is_guarded and self.seconds(method) + self._checking(method) < rival
+        return is_guarded and self.seconds(method) + self._checking(method) < self._rival
+
+    @cached_property
+    def _rival(self) -> float:
+        return min(self.stock, self.seconds(self.classical))
 
     def _stake(self, method: Method) -> float:
         """The checks are lost if they refuse the data, so a method must gain half that again."""

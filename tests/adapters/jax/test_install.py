@@ -6,15 +6,14 @@ import pytest
 
 import fmm_backends as fmm
 from fmm_backends.adapters.jax import handler
+from fmm_backends.runtime import forks
 from tests.adapters.jax.helpers import FAST, fast_calls, needs_native, whole_numbers
 from tests.processes import run_python
 
 
 @pytest.fixture
-def unregistered():
-    handler._register.cache_clear()
-    yield
-    handler._register.cache_clear()
+def unregistered(monkeypatch):
+    monkeypatch.setattr(handler, "is_ready", forks.once(handler.is_ready.__wrapped__))
 
 
 def portable_calls():

@@ -63,12 +63,14 @@ def test_every_operator_has_passed_its_test():
 def test_a_lazily_negated_matrix_is_left_to_torch():
     a, b = operands()
     negated = torch.complex(a, a).conj().imag
-    with fmm.enable(NATIVE):
+    with fmm.enable(NATIVE) as report:
         ours = tl.solve_triangular(negated, b, upper=True)
+    assert [x.engine for x in report.linalg] == ["framework"]
     assert torch.equal(ours, tl.solve_triangular(negated, b, upper=True))
 
 
 def test_bad_pivots_get_torchs_own_error():
     a, b = operands()
-    with fmm.enable(NATIVE), pytest.raises(RuntimeError, match=r"[Pp]ivots"):
+    with fmm.enable(NATIVE) as report, pytest.raises(RuntimeError, match=r"[Pp]ivots"):
         tl.lu_solve(a, torch.zeros(N, dtype=torch.int32), b)
+    assert [x.engine for x in report.linalg if x.operation == "lu_solve"] == ["framework"]
