@@ -2,11 +2,14 @@
 
 import itertools
 import timeit
+from importlib import import_module
+
+import numpy as np
 
 import fmm_backends as fmm
 
 from . import timing
-from .common import SMALL, needs
+from .common import SMALL, needs, relative
 
 
 class Hooks:
@@ -43,6 +46,49 @@ class Hooks:
         with fmm.enable():
             timer.timeit(1)
         return (min(timer.repeat(100, number)) - before) / number * 1e6
+
+
+def _nmf():
+    x = abs(timing.operands(4000, 1000, 1, "float64")[0])
+    model = import_module("sklearn.decomposition").NMF(64, init="random", max_iter=2, tol=0)
+    return lambda: model.fit(x)
+
+
+def _solve():
+    a, b = timing.operands(600, 600, 1, "float64")
+    return lambda: np.linalg.solve(a, b)
+
+
+def _product(*shape):
+    return lambda: timing.product("numpy", *timing.operands(*shape))
+
+
+WORK = {
+    "512³ float32": _product(512, 512, 512, "float32"),
+    "1024³ float32": _product(1024, 1024, 1024, "float32"),
+    "1024³ float64": _product(1024, 1024, 1024, "float64"),
+    "solve, side 600": _solve,
+    "NMF": _nmf,
+}
+
+
+class LeftAlone:
+    """Work of a few milliseconds that we do not take, ten times over in one scope."""
+
+    params = ([*WORK],)
+    param_names = ("work",)
+    unit = "of stock time"
+
+    def setup(self, name):
+        needs(*["sklearn"] * (name == "NMF"))
+        self.work = WORK[name]()
+
+    def track_relative(self, _):
+        def work():
+            for _ in range(10):
+                self.work()
+
+        return relative(timing.under("accurate", work), work)
 
 
 class Planning:

@@ -76,9 +76,16 @@ def _triangular(unit):
     )
 
 
+def _cholesky_ex(a, low, *_):
+    """Past the pivot that failed, MKL's own result changes from run to run."""
+    factor, info = _tl.cholesky_ex(a, upper=not low)
+    is_past = (info[..., None] > 0) & (torch.arange(a.shape[-1]) >= info[..., None] - 1)
+    return factor.masked_fill_(is_past[..., None] | is_past[..., None, :], 0), info
+
+
 TORCH = {
     "cholesky": _alone("definite", lambda a, low, *_: _tl.cholesky(a, upper=not low)),
-    "cholesky_ex": _alone("definite", lambda a, low, *_: tuple(_tl.cholesky_ex(a, upper=not low))),
+    "cholesky_ex": _alone("definite", _cholesky_ex),
     "cholesky_solve": Call("triangle", lambda a, b, low, *_: torch.cholesky_solve(b, a, not low)),
     "lu_factor": _alone("oblong", lambda a, *_: tuple(_tl.lu_factor_ex(a))),
     "lu_solve": Call(

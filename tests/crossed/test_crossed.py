@@ -64,6 +64,12 @@ def test_each_factorisation_and_solve_is_taken_and_is_as_its_librarys(library, c
     assert "solves" in routes_taken(itertools.islice(drawn, count), solves.run)
 
 
+@pytest.mark.parametrize("seed", [547724328, 547724422])
+def test_a_solve_that_jax_gets_back_has_xlas_nans(seed):
+    case = solves.draw("jax", seed)
+    assert ("triangular" in case.call, solves.run(case)) == (True, {"solves, unusual"})
+
+
 def test_every_route_of_a_solve_is_reached():
     drawn = (solves.draw("numpy", seed) for seed in range(1000, 1150))
     assert routes_taken(drawn, solves.run) == {*solves.ROUTES}

@@ -137,7 +137,10 @@ def _routines(operation: str, **flags: bool) -> tuple[Callable[..., None], Calla
         solver.solve_triangular(out, a.T if turns else a, b, lower, unit)
 
     def theirs(out: Matrix, a: Matrix, b: Matrix) -> None:
-        out[...] = get_blas_funcs("trsm", (a,))(1, a.T if turns else a, b, lower=lower, diag=unit)
+        """With XLA's own flags, since an equivalent call would put NaN in other places."""
+        out, a, b = (x if flags["left_side"] else x.T for x in (out, a, b))
+        how = not flags["left_side"], flags["lower"], turns, unit
+        out[...] = get_blas_funcs("trsm", (a,))(1, a, b, *how)
 
     return ours, theirs
 
