@@ -13,6 +13,7 @@ from fmm_backends.core.brent import Shape
 from fmm_backends.core.dtypes import DTYPES
 from fmm_backends.core.guard import ranges
 from fmm_backends.core.kernels import PLAIN
+from fmm_backends.core.planner.cost import Timing
 from fmm_backends.core.planner.plan import Plan, make_plan
 from fmm_backends.core.routes import Engine, Reason
 from fmm_backends.core.structure import Box, Splitter, Support, share_of_work
@@ -118,6 +119,9 @@ def plan_of(plan: Plan, cut: Structure, box: Box) -> Plan:
     methods = tuple(x for x in plan.methods if x.kernel.is_fast and not x.tree.levels)
     if methods and cut.is_triangle(box):
         own = plan_for(plan, box.shape, may_be_fast=False)
+        timing = Timing(own.problem, plan.policy, profile.machine(), Engine.NATIVE)
+        if not (plan.is_forced or timing.pays_on_a_triangle(methods[0])):
+            return own
         speedup = plan.kernel_speedup * profile.machine().rates[methods[0].kernel.name or ""]
         return replace(own, policy=plan.policy.for_parts(), methods=methods, speedup=speedup)
     return plan_for(plan, box.shape, box.dense)

@@ -78,3 +78,12 @@ def test_a_zero_weight_does_not_hide_a_nan():
     with np.errstate(all="ignore"):
         c, record = routed(a, b, "accurate", levels=1)
     assert ("symmetric" in record.reason, np.isnan(c).sum()) == (False, N)
+
+
+@pytest.mark.usefixtures("two_zen_cores")
+@pytest.mark.parametrize(("m", "k", "kernel"), [(1200, 4000, "plain"), (2000, 1500, "paired")])
+def test_a_triangle_gets_the_paired_kernel_only_if_that_repays_its_checks(m, k, kernel):
+    x = gaussian(k, m)
+    assert fmm.plan(m, k, m, "float32").kernel == "paired"
+    _, record = routed(x.T * np.linspace(1, 2, k, dtype="f"), x, "accurate")
+    assert (record.kernel, Reason.SYMMETRIC in record.reason) == (kernel, True)

@@ -157,6 +157,12 @@ class Timing:
         is_guarded = self._stake(method) > 0 and self.engine is Engine.NATIVE
         return is_guarded and self.seconds(method) + self._checking(method) < self._rival
 
+    def pays_on_a_triangle(self, method: Method) -> bool:
+        """Whether it beats our classical product on half the work, for the whole of the checks."""
+        checks = self._checking(method)
+        gain = self.seconds(self.classical) - self.seconds(method) + checks
+        return gain / 2 > checks + self._stake(method)
+
     @cached_property
     def _rival(self) -> float:
         return min(self.stock, self.seconds(self.classical))
