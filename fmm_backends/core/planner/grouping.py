@@ -23,7 +23,8 @@ _LEAN_FROM = 8192**3
 _MOST_STAGED = 110  # leaves; with more, the strips that fit in L2 are too short to read well
 
 # The engine's layout; `tests/native` holds its workspace to the figure given here.
-_PADDING, _LINE, _HUGE_PAGE, _SCRATCH, _BLOCK_SCRATCH = 16, 64, 2 << 20, 336 << 10, 2200
+_PADDING, _LINE, _HUGE_PAGE, _SCRATCH, _BLOCK_SCRATCH = 16, 64, 2 << 20, 552 << 10, 10400
+_TILE, _LINES_SCRATCH = 192, 72 << 10
 _LONGEST, _DEEPEST = 8192, 1 << 20
 
 # In bytes of plain traffic: a byte that the kernel prefetches while it multiplies, a byte of
@@ -131,7 +132,7 @@ def _best(
     )
 
     line = columns * width + _LINE
-    padded = (rows + columns) * (depth * width + _LINE) + depth * 2 * _LINE + 3 * _LINE
+    padded = (rows + columns) * (depth * width + _LINE) + depth * _TILE + 4 * _LINE
     workspace = staged_leaves * (padded + (0 if is_alone and pieces == 1 else rows * line))
     if buffered:
         workspace = workspace + tree.grid[0] * tree.grid[2] * (rows * line * parts + _LINE)
@@ -169,7 +170,7 @@ def _lengths(total: int, unit: int) -> NDArray[np.float64]:
 
 
 def _scratch(tree: Tree, walked: int) -> int:
-    return _SCRATCH + grouped_size(tree, walked).most_blocks * _BLOCK_SCRATCH
+    return max(_SCRATCH, _LINES_SCRATCH + grouped_size(tree, walked).most_blocks * _BLOCK_SCRATCH)
 
 
 def _mapped(workspace: int) -> int:

@@ -23,7 +23,8 @@ constexpr Kernels table() {
   k.add_line = add_line<T, 1>;
   if constexpr (floating) {
     k.paired_vectors = kPairedVectors;
-    k.multiply_paired = multiply_paired<T>, k.column_terms = column_terms<T>;
+    k.multiply_paired = multiply_paired<T>, k.pair_rows = pair_rows<T>,
+    k.pair_columns = pair_columns<T>;
     k.add_complex_line = add_line<T, 2>;
     k.peak = peak<T, magnitude<T>>, k.fraction = peak<T, fraction<T>>, k.moments = moments<T>;
     k.sum_segments = sum_segments<T>, k.sum_band = sum_band<T>;

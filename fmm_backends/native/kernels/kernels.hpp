@@ -100,29 +100,37 @@ struct Bias {
 // c[i] = sums[i] + beta · bias[i] for i < count, rounded once or wrapped to the type of C.
 using FinishLine = void (*)(char* c, const char* sums, Index count, const Bias& bias);
 
-// A row of tiles: out = a · b, or += if `onto`. The panel of A is a[depth][rows], and those of B
-// are b[depth][lanes], `b_stride` bytes apart. The depth is a positive multiple of kRound.
-struct TileRow {
-  const char *a, *b;
-  char* out;
-  Index b_stride, out_stride, depth, panels;
-  Index chain;  // the most products that are accumulated in a row; a multiple of kRound
-  bool onto;
-  const char* const* prefetches;  // runs of memory to fetch meanwhile, as far as there is time
-  Index prefetch_count;
+// The depth is padded to whole rounds. The paired kernel's are longer, and none of its pieces has
+// more than kMostChains or kDeepestPiece.
+constexpr Index kPairedRound = 16, kMostChains = 8, kDeepestPiece = 512;
+constexpr Index kWidestTile = 3 * kCacheLine;  // bytes in a row of it
+constexpr Index kMostRows = 192;               // that pass a panel of B at once
+
+struct Span {
+  Index first, last;
 };
 
-// The paired kernel takes a tier of several panels of A at once. Its depth and its chains are
-// multiples of kPairedRound, and no piece has more than kMostChains or kDeepestPiece.
-constexpr Index kPairedRound = 16, kTierRows = 16, kMostChains = 8, kDeepestPiece = 512;
-constexpr Index kWidestBlock = 4096;  // bytes in a row of tiles
-constexpr Index kTermsStride = kWidestBlock + kCacheLine;
-constexpr Index kTierBytes = kTierRows * (kDeepestPiece * sizeof(double) + kCacheLine);
+// So many runs of memory, `stride` bytes apart. There is at least one.
+struct Runs {
+  std::uintptr_t first;
+  Index stride, count;
+};
 
-struct Tier {
-  Index rows, a_stride;
-  const char* column_terms;  // for each chain, kTermsStride apart
-  char* scratch;             // of kTierBytes
+// One chain of a column of tiles. The panel of B is b[step][width], of which so many `vectors` are
+// wanted, and it stays in L1 while those of A pass: a[step][rows], `a_stride` bytes apart.
+//
+// A piece's chains are summed in `earlier`. The last one sets `out` to that, or adds it if `onto`.
+struct Chain {
+  const char *a, *b;
+  Index a_stride, vectors;
+  Span rows, steps;   // in whole panels of A, and in whole rounds
+  const Span* spans;  // if not null, each panel of A is zero outside its own
+  char *earlier, *out;
+  Index out_stride;
+  bool is_first, is_last, onto;
+  const char *paired_rows, *paired_columns;  // what `pair_rows` and `pair_columns` have made
+  const Runs* prefetches;                    // to be fetched meanwhile, as far as there is time
+  Index prefetch_count;                      // of all their runs
 };
 
 constexpr Index kBandLines = 4, kMoments = 3;
@@ -172,15 +180,16 @@ struct Strips {
 
 struct Kernels {
   Index size;                     // of T, in bytes
-  Index lanes;                    // in a vector, and so in a panel of B
+  Index lanes;                    // in a vector
   Index rows;                     // of a tile, and so of a panel of A
-  Index vectors, paired_vectors;  // in a row of a tile
+  Index vectors, paired_vectors;  // in a row of a tile, and so of a panel of B
 
-  void (*multiply)(const TileRow& row);
+  void (*multiply)(const Chain& chain);
 
-  // Both lay scratch lines out as panels of `width`, which is `rows` or `lanes`, for i < count.
-  // panel[i][l] = lines[l][i] for l < width.
-  void (*transpose)(char* panel, Index width, const char* lines, Index line_stride, Index count);
+  // Both lay scratch lines out as panels of `width`, which is a tile's height or width, for
+  // i < count. panel[i][l] = lines[l][i] for l < height, which is `rows` or `lanes`.
+  void (*transpose)(char* panel, Index width, const char* lines, Index line_stride, Index count,
+                    Index height);
   // panels[i / width][l][i % width] = lines[l][i] for l < height; panels are `stride` bytes apart.
   void (*deal)(char* panels, Index stride, Index width, const char* lines, Index line_stride,
                Index count, Index height);
@@ -191,9 +200,10 @@ struct Kernels {
   FinishLine finish_line[kTypes];  // by the result's type; null likewise
   AddLine add_line, add_complex_line;
 
-  // The rest are for floating-point T. The paired kernel, and what it needs of a row's panels of B.
-  void (*multiply_paired)(const TileRow& row, const Tier& tier);
-  void (*column_terms)(const TileRow& row, char* terms);
+  // The rest are for floating-point T. The paired kernel, and what it needs of a chain's operands:
+  // kMostRows + rows·steps entries for A, and a row of a tile for B.
+  void (*multiply_paired)(const Chain& chain);
+  void (*pair_rows)(const Chain& chain, char* to), (*pair_columns)(const Chain& chain, char* to);
 
   // The largest magnitude, or NaN if there is one; and the
   // largest distance of an entry from a whole number.

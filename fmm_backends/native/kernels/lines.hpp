@@ -94,28 +94,29 @@ void sum_lines(char* sum, Index length, bool onto, const Summand* first, Index c
   }
 }
 
-template <class T, int Width>
-void transpose_to(char* panel, const char* lines, Index line_stride, Index count) {
-  constexpr int n = Width < kLanes<T> ? Width : kLanes<T>;
+template <class T, int Height>
+void transpose_to(char* panel, Index width, const char* lines, Index line_stride, Index count) {
+  constexpr int n = Height < kLanes<T> ? Height : kLanes<T>;
   using V = Vector<T, n>;
   for (Index i = 0; i < count; i += n) {
-    for (int first = 0; first < Width; first += n) {
+    for (int first = 0; first < Height; first += n) {
       V x[n];
       FMM_UNROLL for (int l = 0; l < n; ++l) {
         x[l] = load<V>(lines + (first + l) * line_stride + i * sizeof(T));
       }
       transpose_square(x);
       FMM_UNROLL for (int l = 0; l < n; ++l) {
-        store(panel + ((i + l) * Width + first) * sizeof(T), x[l]);
+        store(panel + ((i + l) * width + first) * sizeof(T), x[l]);
       }
     }
   }
 }
 
 template <class T>
-void transpose(char* panel, Index width, const char* lines, Index line_stride, Index count) {
-  const auto run = width == kRows ? transpose_to<T, kRows> : transpose_to<T, kLanes<T>>;
-  run(panel, lines, line_stride, count);
+void transpose(char* panel, Index width, const char* lines, Index line_stride, Index count,
+               Index height) {
+  const auto run = height == kRows ? transpose_to<T, kRows> : transpose_to<T, kLanes<T>>;
+  run(panel, width, lines, line_stride, count);
 }
 
 template <class T, int Width>
@@ -123,8 +124,11 @@ void deal_to(char* panels, Index stride, const char* lines, Index line_stride, I
              Index height) {
   for (Index i = 0; i < count; i += Width, panels += stride) {
     for (Index l = 0; l < height; ++l) {
-      __builtin_memcpy(panels + l * Width * sizeof(T), lines + l * line_stride + i * sizeof(T),
-                       Width * sizeof(T));
+      using V = Vector<T, Width % kLanes<T> ? Width : kLanes<T>>;
+      FMM_UNROLL for (std::size_t at = 0; at < Width * sizeof(T); at += sizeof(V)) {
+        store(panels + l * Width * sizeof(T) + at,
+              load<V>(lines + l * line_stride + i * sizeof(T) + at));
+      }
     }
   }
 }
@@ -132,7 +136,10 @@ void deal_to(char* panels, Index stride, const char* lines, Index line_stride, I
 template <class T>
 void deal(char* panels, Index stride, Index width, const char* lines, Index line_stride,
           Index count, Index height) {
-  const auto run = width == kRows ? deal_to<T, kRows> : deal_to<T, kLanes<T>>;
+  constexpr int plain = kVectors * kLanes<T>, paired = kPairedVectors * kLanes<T>;
+  const auto run = width == kRows   ? deal_to<T, kRows>
+                   : width == plain ? deal_to<T, plain>
+                                    : deal_to<T, paired>;
   run(panels, stride, lines, line_stride, count, height);
 }
 

@@ -71,10 +71,8 @@ __attribute__((noinline)) void subtract(char* strip, const char* panel, Index de
   do {
     FMM_UNROLL for (int step = 0; step < kRows;
                     ++step, a += kRows, strip += kWidth<T> * sizeof(T)) {
-      const char* b[kVectors];
-      FMM_UNROLL for (int j = 0; j < kVectors; ++j) b[j] = strip + j * kVectorBytes;
       if constexpr (kStepsAhead > 0) prefetch<kRun, kToL1>(strip, kStepsAhead * kRun);
-      rank_one<T, kVectors>(sum, a, b, 0);
+      rank_one<T, kVectors>(sum, a, strip);
     }
   } while (a < end);
   for_each_sum<T>(sum, strip, kVectors * kVectorBytes,

@@ -1,4 +1,4 @@
-// The micro-kernel: a row of tiles of a product, from packed panels.
+// The micro-kernel: a column of tiles of a product, from packed panels.
 #pragma once
 
 #include "vector.hpp"
@@ -6,8 +6,7 @@
 namespace fmm {
 namespace {
 
-// How far ahead the panels of B are brought from L2 to L1. The processor keeps up with narrower
-// vectors by itself, and every instruction counts on a core that a sibling thread shares.
+// How far ahead B is prefetched. The widest panels nearly fill a small L1, which may lose them.
 constexpr int kStepsAhead = kVectorBytes == kCacheLine ? 8 : 0;
 
 // sum += x·y, in the sum's own register. Left to itself, GCC regroups integer sums, and puts others
@@ -48,27 +47,13 @@ FMM_INLINE Vector<T> accumulate_from(Vector<T> sum, const T* x, Vector<T> y, int
 }
 
 template <class T, int Vectors>
-FMM_INLINE void rank_one(Vector<T> (&sum)[kRows][Vectors], const T* a, const char* const* b,
-                         Index step) {
+FMM_INLINE void rank_one(Vector<T> (&sum)[kRows][Vectors], const T* a, const char* b) {
   Vector<T> row[Vectors];
-  FMM_UNROLL for (int j = 0; j < Vectors; ++j) row[j] = load<Vector<T>>(b[j] + step * kVectorBytes);
+  FMM_UNROLL for (int j = 0; j < Vectors; ++j) row[j] = load<Vector<T>>(b + j * kVectorBytes);
   FMM_UNROLL for (int i = 0; i < kRows; ++i) {
-    const T* const x = a + step * kRows + i;
     FMM_UNROLL for (int j = 0; j < Vectors; ++j) {
-      sum[i][j] = accumulate_from<T>(sum[i][j], x, row[j], i);
+      sum[i][j] = accumulate_from<T>(sum[i][j], a + i, row[j], i);
     }
-  }
-}
-
-template <class T, int Vectors>
-FMM_INLINE void make_round(Vector<T> (&sum)[kRows][Vectors], const T* a, const char* const* b) {
-  FMM_UNROLL for (int step = 0; step < kRound; ++step) {
-    if constexpr (kStepsAhead > 0) {
-      FMM_UNROLL for (int j = 0; j < Vectors; ++j) {
-        prefetch<kCacheLine, kToL1>(b[j], (step + kStepsAhead) * kVectorBytes);
-      }
-    }
-    rank_one<T, Vectors>(sum, a, b, step);
   }
 }
 
@@ -80,81 +65,87 @@ FMM_INLINE void for_each_sum(Vector<T> (&sum)[Rows][Vectors], char* at, Index st
   }
 }
 
-// Adds a chain to the `earlier` ones of its piece, and with the last of them the piece to `out`.
+// Adds the tile at row `top` to the earlier chains of its piece, and with the last one to `out`.
 template <class T, int Rows, int Vectors>
-FMM_INLINE void finish_chain(Vector<T> (&sum)[Rows][Vectors], char* earlier, bool is_first,
-                             bool is_last, char* out, const TileRow& row) {
+FMM_INLINE void finish_chain(Vector<T> (&sum)[Rows][Vectors], const Chain& chain, Index top) {
+  constexpr Index width = Vectors * kVectorBytes;
   const auto add = [](char* at, Vector<T> x) { return x + load<Vector<T>>(at); };
   const auto keep = [](char* at, Vector<T> x) { return store(at, x), x; };
-  if (!is_first) for_each_sum<T>(sum, earlier, Vectors * kVectorBytes, add);
-  if (!is_last) return for_each_sum<T>(sum, earlier, Vectors * kVectorBytes, keep);
-  if (row.onto) for_each_sum<T>(sum, out, row.out_stride, add);
-  for_each_sum<T>(sum, out, row.out_stride, keep);
+  char* const earlier = chain.earlier + top * width;
+  if (!chain.is_first) for_each_sum<T>(sum, earlier, width, add);
+  if (!chain.is_last) return for_each_sum<T>(sum, earlier, width, keep);
+  const Index stride = chain.out_stride;
+  char* const out = chain.out + top * stride;
+  if (chain.onto) for_each_sum<T>(sum, out, stride, add);
+  for_each_sum<T>(sum, out, stride, keep);
 }
 
-// The runs that are still to be prefetched.
-struct Pending {
-  const char *const *next, *const *end;
+// Shares a chain's prefetches out among its tiles.
+class Pending {
+ public:
+  FMM_INLINE Pending(const Chain& chain, Index tile_rows)
+      : next_(chain.prefetches),
+        left_(chain.prefetch_count),
+        pace_(left_ * tile_rows / (chain.rows.last - chain.rows.first) + 2) {}
+
+  // A tile takes runs of one stride, and leaves what it has no time for to the next.
+  FMM_INLINE void start_tile() {
+    if (now_.count == 0 && due_ == 0 && left_ > 0) now_ = *next_++, left_ -= now_.count;
+    now_.count += due_;
+    due_ = now_.count < pace_ ? now_.count : pace_;
+    now_.count -= due_;
+  }
+
+  FMM_INLINE void fetch_one() {
+    if (due_ == 0) return;
+    prefetch<kRun>(nullptr, now_.first);
+    now_.first += now_.stride, --due_;
+  }
+
+ private:
+  const Runs* next_;
+  Index left_, pace_, due_ = 0;
+  Runs now_{};
 };
 
-// Steps `first` to `last` of the tile at a panel of B, added to the `earlier` chains of its piece.
-// It is a function of its own, with one loop, or GCC would shuffle and spill the sums.
+// It is a function of its own, with one inner loop, or GCC would shuffle and spill the sums.
 template <class T, int Vectors>
-__attribute__((noinline)) void make_chain(const TileRow& row, Index panel, Index first, Index last,
-                                          char* earlier, Pending& pending) {
-  const T* a = reinterpret_cast<const T*>(row.a) + first * kRows;
-  const T* const end = a + (last - first) * kRows;
-  const char* b[Vectors];
-  FMM_UNROLL for (int j = 0; j < Vectors; ++j) {
-    b[j] = row.b + (panel + j) * row.b_stride + first * kVectorBytes;
+__attribute__((noinline)) void make_chain(const Chain& chain) {
+  constexpr Index width = kVectors * kVectorBytes;
+  Pending pending(chain, kRows);
+  for (Index tile = chain.rows.first / kRows; tile * kRows < chain.rows.last; ++tile) {
+    auto [first, last] = chain.steps;
+    if (chain.spans) {
+      const Span used = chain.spans[tile];
+      first = first < used.first ? used.first : first, last = last < used.last ? last : used.last;
+    }
+    const T* const panel = reinterpret_cast<const T*>(chain.a + tile * chain.a_stride);
+    const char* b = chain.b + first * width;
+    Vector<T> sum[kRows][Vectors];
+    FMM_UNROLL for (int i = 0; i < kRows; ++i) {
+      FMM_UNROLL for (int j = 0; j < Vectors; ++j) sum[i][j] = Vector<T>{};
+    }
+    pending.start_tile();
+    const Index below = chain.a_stride;
+    for (const T *a = panel + first * kRows, *const end = panel + last * kRows; a < end;
+         a += kRound * kRows, b += kRound * width) {
+      pending.fetch_one();
+      prefetch<kRound * kRows * sizeof(T), kToL1>(a, below);
+      FMM_UNROLL for (int step = 0; step < kRound; ++step) {
+        if constexpr (kStepsAhead > 0) prefetch<width, kToL1>(b, (step + kStepsAhead) * width);
+        rank_one<T, Vectors>(sum, a + step * kRows, b + step * width);
+      }
+    }
+    finish_chain<T>(sum, chain, tile * kRows);
   }
-  Vector<T> sum[kRows][Vectors];
-  FMM_UNROLL for (int i = 0; i < kRows; ++i) {
-    FMM_UNROLL for (int j = 0; j < Vectors; ++j) sum[i][j] = Vector<T>{};
-  }
-  Pending runs = pending;
-  do {
-    if (runs.next != runs.end) prefetch<kRun>(*runs.next++, 0);
-    make_round<T, Vectors>(sum, a, b);
-    a += kRound * kRows;
-    FMM_UNROLL for (int j = 0; j < Vectors; ++j) b[j] += kRound * kVectorBytes;
-  } while (a < end);
-  pending.next = runs.next;
-  finish_chain<T>(sum, earlier, first == 0, last == row.depth, row.out + panel * kVectorBytes, row);
 }
 
 template <class T, int Vectors = kVectors>
-FMM_INLINE auto chain_for(Index panels) {
+void multiply(const Chain& chain) {
   if constexpr (Vectors > 1) {
-    if (panels < Vectors) return chain_for<T, Vectors - 1>(panels);
+    if (chain.vectors < Vectors) return multiply<T, Vectors - 1>(chain);
   }
-  return make_chain<T, Vectors>;
-}
-
-// Calls make(panel, width, pending) for tiles of up to `Vectors` panels, and paces the prefetches.
-template <int Vectors, class Make>
-FMM_INLINE void for_each_tile(const TileRow& row, Make make) {
-  const char* const* const end = row.prefetches + row.prefetch_count;
-  const Index pace = row.prefetch_count / row.panels + 1;
-  Pending pending{row.prefetches, row.prefetches};
-  for (Index panel = 0, width; panel < row.panels; panel += width) {
-    const Index left = row.panels - panel;
-    // A narrow last tile would wait on its loads, so two tiles share the shortfall.
-    width = left <= Vectors ? left : left < 2 * Vectors ? (left + 1) / 2 : Vectors;
-    pending.end = end - pending.end < pace * width ? end : pending.end + pace * width;
-    make(panel, width, pending);
-  }
-}
-
-template <class T>
-void multiply(const TileRow& row) {
-  alignas(kCacheLine) char earlier[kRows * kVectors * kVectorBytes];
-  for_each_tile<kVectors>(row, [&](Index panel, Index width, Pending& pending) {
-    for (Index first = 0; first < row.depth; first += row.chain) {
-      const Index last = first + row.chain < row.depth ? first + row.chain : row.depth;
-      chain_for<T>(width)(row, panel, first, last, earlier, pending);
-    }
-  });
+  make_chain<T, Vectors>(chain);
 }
 
 }  // namespace

@@ -20,6 +20,15 @@ constexpr int kVectorBytes = 16, kRows = 4, kVectors = 4;
 constexpr int kVectorBytes = 16, kRows = 4, kVectors = 2;
 #endif
 
+// The paired kernel's tile.
+#if defined(__AVX512F__)
+constexpr int kPairedRows = 8, kPairedVectors = 2;
+#elif defined(__AVX2__)
+constexpr int kPairedRows = 2, kPairedVectors = 5;
+#else
+constexpr int kPairedRows = 2, kPairedVectors = 2;
+#endif
+
 #define FMM_INLINE inline __attribute__((always_inline))
 #define FMM_UNROLL _Pragma("GCC unroll 16")
 

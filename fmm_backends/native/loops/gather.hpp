@@ -15,6 +15,13 @@ class Gather {
   static constexpr Index kRowBytes = 128 << 10;  // of all leaves; the next row is prefetched to L2
   static constexpr Index kScratchBytes = 3 * kLongestLine;
 
+  // Part of a leaf's product: `count` entries of some rows, which is at most kLongestLine.
+  struct Patch {
+    Index row, rows, first, count;
+    const char* values;
+    Index stride;
+  };
+
   Gather(const Kernels& kernels, const Product& product, const Step& step, const Leaves& held)
       : kernels_(kernels),
         product_(product),
@@ -48,28 +55,34 @@ class Gather {
       kernels_.combine({sums.items.data(), &sums.start[block], 1, from, bytes, products.leaf_stride,
                         products.stride},
                        {scratch, 0, 0});
-      add(staging_.blocks[block], 1, row, first, count, scratch, 1, scratch);
+      add(staging_.blocks[block], 1, {row, 1, first, count, scratch, 0}, 1, scratch);
     }
   }
 
   // A group of one leaf has nothing to combine, so its rows can be added while they are in cache.
-  void add_alone(Index row, Index first, Index count, const char* values, char* scratch) const {
-    const Index longest = kLongestLine / kernels_.size;
-    const Index diagonal = step_.rows.at(0, row) - step_.columns.at(0, first);
-    const Index skipped = std::max<Index>(0, diagonal + product_.pattern.lowest);
-    count = std::min(count, diagonal + product_.pattern.highest + 1);
-    for (Index block = 0; block < staging_.sums.size(); ++block) {
-      for (Index done = skipped; done < count; done += longest) {
-        add(staging_.blocks[block], staging_.sums[block].first->weight, row, first + done,
-            std::min(longest, count - done), values + done * kernels_.size, 0, scratch);
+  void add_alone(const Patch& patch, char* scratch) const {
+    const auto add_all = [&](const Patch& some) {
+      for (Index block = 0; block < staging_.sums.size(); ++block) {
+        add(staging_.blocks[block], staging_.sums[block].first->weight, some, 4, scratch);
       }
+    };
+    const Index diagonal = step_.rows.at(0, patch.row) - step_.columns.at(0, patch.first);
+    const Index lowest = diagonal + product_.pattern.lowest;
+    const Index highest = diagonal + product_.pattern.highest;
+    if (lowest + patch.rows <= 1 && highest + 1 >= patch.count) return add_all(patch);
+    for (Index i = 0; i < patch.rows; ++i) {
+      const Index from = std::max<Index>(0, lowest + i),
+                  to = std::min(patch.count, highest + i + 1);
+      if (from >= to) continue;
+      add_all({patch.row + i, 1, patch.first + from, to - from,
+               patch.values + i * patch.stride + from * kernels_.size, 0});
     }
   }
 
   void prefetch_alone(Index row, Index rows, Index first, Index count, Prefetches& list) const {
     for (const Block& offset : staging_.blocks) {
       for_each_target(offset, row, first, count, [&](const Target& to) {
-        list.add(to.sums, to.count * parts_ * kernels_.size, rows, to.stride);
+        list.add_rows(to.sums, to.count * parts_ * kernels_.size, rows, to.stride);
       });
     }
   }
@@ -102,24 +115,27 @@ class Gather {
     }
   }
 
-  void add(Block offset, double factor, Index line, Index first, Index count, const char* values,
-           Index lines_ahead, char* scratch) const {
+  void add(Block offset, double factor, const Patch& patch, Index lines_ahead,
+           char* scratch) const {
     const Matrix &c = product_.c, &bias = product_.bias;
     const AddLine add_line = parts_ == 1 ? kernels_.add_line : kernels_.add_complex_line;
     const Weight real_product = product_.real_products[step_.real_product].c;
     char* const total = scratch + kLongestLine;
-    for_each_target(offset, line, first, count, [&](const Target& to) {
+    for_each_target(offset, patch.row, patch.first, patch.count, [&](const Target& to) {
       const bool finishes = finishes_ && to.is_last;
       const double weight = factor * to.coefficient;
-      char* const sums = finishes ? total : to.sums;
-      add_line(sums, to.is_first ? nullptr : to.sums, values, to.count,
-               {weight * real_product.real, weight * real_product.imag},
-               c.scale(to.row, to.column, kernels_.size, true),
-               address(to.sums) - address(sums) + lines_ahead * to.stride);
-      if (!finishes) return;
-      kernels_.finish_line[static_cast<int>(c.type)](
-          c.at(to.row, to.column), total, to.count,
-          {bias.data ? bias.at(to.row, to.column) : nullptr, bias.columns.stride, product_.beta});
+      const Weight weights{weight * real_product.real, weight * real_product.imag};
+      for (Index i = 0, rows = std::min(patch.rows, c.rows.count - to.row); i < rows; ++i) {
+        char *const held = to.sums + i * to.stride, *const sums = finishes ? total : held;
+        const Index row = to.row + i;
+        add_line(sums, to.is_first ? nullptr : held, patch.values + i * patch.stride, to.count,
+                 weights, c.scale(row, to.column, kernels_.size, true),
+                 address(held) - address(sums) + lines_ahead * to.stride);
+        if (!finishes) continue;
+        kernels_.finish_line[static_cast<int>(c.type)](
+            c.at(row, to.column), total, to.count,
+            {bias.data ? bias.at(row, to.column) : nullptr, bias.columns.stride, product_.beta});
+      }
     });
   }
 

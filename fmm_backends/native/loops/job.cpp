@@ -35,7 +35,7 @@ Job::Job(Product product, const Kernels& kernels, int threads)
   const Index leaves = schedule.most_leaves, size = kernels.size;
   threads_ = std::clamp<Index>(leaves * rows * depth * columns / kWorkPerThread, 1, threads);
   a_ = operand_leaves(product_, product_.a, rows, kernels.rows, size);
-  b_ = operand_leaves(product_, product_.b, columns, kernels.lanes, size);
+  b_ = operand_leaves(product_, product_.b, columns, tile_width(kernels, pairs), size);
   products_ = Leaves::plain(round_up(rows, kPadding), columns, size);
   held_ = Leaves::plain(rows, columns * info(product_.c.type).parts, size);
   const bool is_direct = product_.packed && leaves == 1 && steps_[0].depth.block <= piece;
@@ -113,8 +113,9 @@ Job::Times Job::run(Interrupt interrupt) {
       const Step step = steps_[index];
       const Gather gather(kernels_, product_, step, held_);
       const bool is_alone = product_.schedule->subtree(step.group).leaves() == 1;
-      Multiply(kernels_, product_, step, a_, b_, products_, is_alone ? &gather : nullptr)
-          .run(team, member, multiplying, scratch);
+      Multiply(kernels_, product_, step, a_, b_, products_, is_alone ? &gather : nullptr, team,
+               multiplying, scratch)
+          .run(member);
       if (!team.meet(member)) return;
       lap(1);
       if (!is_alone && step.depth.is_last()) gather_share(step, team, member, gathering, scratch);

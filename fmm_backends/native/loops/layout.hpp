@@ -11,6 +11,11 @@ constexpr Index kPadding = 16;
 // An odd number of cache lines, so that things this far apart do not meet in a cache's sets.
 constexpr Index odd_lines(Index bytes) { return round_up(bytes, kCacheLine) | kCacheLine; }
 
+// Entries in a row of a tile, and so of a panel of B.
+inline Index tile_width(const Kernels& kernels, bool pairs) {
+  return (pairs ? kernels.paired_vectors : kernels.vectors) * kernels.lanes;
+}
+
 // Leaves of one operand or of the product. Each is a run of plain lines, or of panels of `width`.
 struct Leaves {
   static Leaves plain(Index lines, Index length, Index size) {
@@ -18,7 +23,8 @@ struct Leaves {
   }
 
   static Leaves packed(Index lanes, Index depth, Index width, Index size) {
-    return sized(width, round_up(lanes, kPadding) / width, depth * width * size, width * size);
+    return sized(width, ceil_div(round_up(lanes, kPadding), width), depth * width * size,
+                 width * size);
   }
 
   char* at(Index leaf, Index line) const { return data + leaf * leaf_stride + line * stride; }

@@ -7,20 +7,32 @@
 
 namespace fmm {
 
-// A block of a leaf's B stays in L2 for one piece of the depth, while the panels of A stream past.
-// Threads take runs of rows of tiles, and each makes all the pieces of its own. The micro-kernel
-// prefetches what the next row needs, and towards the end of a block, the next block.
+// A tier of a leaf's A stays in L2 for one piece of the depth, while the panels of a block of B
+// stream past. Each chain of a panel stays in L1 for all the tier's rows. Threads take runs of
+// rows, and each makes all the pieces of its own. The micro-kernel prefetches the next chain of B,
+// the place of the results, and towards the end of a tier, the next tier.
 class Multiply {
+  static constexpr Index kMostPanels = 48;          // in a block
+  static constexpr Index kStripPanels = 4;          // that go to C together
+  static constexpr Index kTail = 3;                 // panels during which the next tier is fetched
+  static constexpr Index kFewestRows = 32;          // that are worth streaming a block for
+  static constexpr Index kPairedBytes = 256 << 10;  // of a tier, whose copy is in scratch
+  static constexpr Index kStripStride = odd_lines(kStripPanels * kWidestTile);
+
+  // In scratch: the gather's own, the earlier chains, a strip, and the paired columns and rows.
+  static constexpr Index kEarlierAt = Gather::kScratchBytes;
+  static constexpr Index kStripAt = kEarlierAt + kMostRows * kWidestTile;
+  static constexpr Index kColumnsAt = kStripAt + kMostRows * kStripStride;
+  static constexpr Index kRowsAt = kColumnsAt + kMostPanels * kMostChains * kWidestTile;
+
  public:
-  static constexpr Index kStripStride = odd_lines(kWidestBlock);
-  // In scratch: the gather's own, two strips, the paired kernel's column terms, and its own.
-  static constexpr Index kTermsAt = Gather::kScratchBytes + 2 * kTierRows * kStripStride;
-  static constexpr Index kTierAt = kTermsAt + kMostChains * kTermsStride;
-  static constexpr Index kScratchBytes = kTierAt + kTierBytes;
+  static constexpr Index kScratchBytes =
+      kRowsAt + kPairedBytes + kMostChains * kMostRows * sizeof(double);
 
   // With `gather`, the group has one leaf, and finished rows go straight to C.
   Multiply(const Kernels& kernels, const Product& product, const Step& step, const Leaves& a,
-           const Leaves& b, const Leaves& products, const Gather* gather)
+           const Leaves& b, const Leaves& products, const Gather* gather, Team& team, Queue& queue,
+           char* scratch)
       : kernels_(kernels),
         step_(step),
         blocking_(product.blocking),
@@ -29,118 +41,182 @@ class Multiply {
         b_(b),
         products_(products),
         gather_(gather),
+        team_(team),
+        queue_(queue),
+        scratch_(scratch),
         leaves_(product.schedule->subtree(step.group).leaves()),
-        rows_(blocking_.pairs ? kTierRows : kernels.rows),
-        vectors_(blocking_.pairs ? kernels.paired_vectors : kernels.vectors),
-        tiers_(ceil_div(step.rows.count, rows_)),
-        panels_(ceil_div(step.columns.count, kernels.lanes)),
-        pieces_(ceil_div(step.depth.count, blocking_.piece)) {
+        panels_(ceil_div(step.columns.count, b.width)),
+        pieces_(ceil_div(step.depth.count, blocking_.piece)),
+        is_whole_(gather && step.depth.block <= blocking_.piece) {
     static const Index cache = level_two_cache();
-    const Index tile_bytes = vectors_ * kernels.lanes * kernels.size;
-    const Index tiles =
-        std::clamp<Index>(cache / 2 / (tile_bytes * blocking_.piece), 1, kWidestBlock / tile_bytes);
-    tiles_ = ceil_div(panels_, vectors_), blocks_ = ceil_div(tiles_, tiles);
+    const Index bytes = blocking_.pairs ? std::min(cache / 2, kPairedBytes) : cache / 2;
+    const Index rows = bytes / (blocking_.piece * kernels.size) / kPadding * kPadding;
+    tallest_ = std::clamp(rows, kPadding, kMostRows);
+    // Where there are too few tiers to go round, the columns are shared out too.
+    const Index tiers = leaves_ * ceil_div(step.rows.count, tallest_);
+    const Index shares = std::min(ceil_div(4 * (team.size() - 1), tiers), panels_ / kStripPanels);
+    blocks_ = std::max(ceil_div(panels_, kMostPanels), shares);
   }
 
-  void run(Team& team, int member, Queue& queue, char* scratch) const {
-    const auto take = [&] {
-      return pass(queue.take(team, leaves_ * blocks_ * tiers_, tiers_,
-                             kFewestTiers * kernels_.rows / rows_));
-    };
-    Prefetches list;
-    Strip waiting;  // it goes to C after the next one is made, once C has been fetched
-    Index turn = 0;
-    char* const terms = scratch + kTermsAt;
-    for (Pass now = take(), next; now.top < now.bottom && team.goes_on(member); now = next) {
-      const Index tail = std::min(kTail * kernels_.rows / rows_, now.bottom - now.top);
-      const Span of_b = used(pattern_.b, step_.columns, now.panel * kernels_.lanes,
-                             now.panels * kernels_.lanes, {0, depth_of(now)}, now.piece);
-      const bool onto = now.piece > 0 || !step_.depth.is_first();
-      const bool is_finished = gather_ && now.piece + 1 == pieces_ && step_.depth.is_last();
-      const bool is_whole = is_finished && step_.depth.block <= blocking_.piece;
-      if (blocking_.pairs) {
-        kernels_.column_terms({nullptr, b_at(now), nullptr, b_.stride, 0, depth_of(now), now.panels,
-                               blocking_.chain, false, nullptr, 0},
-                              terms);
-      }
-      for (Index tier = now.top; tier < now.bottom; ++tier) {
-        const Index left = now.bottom - tier;
-        if (left == tail) {
-          next = now, ++next.piece;
-          if (next.piece == pieces_) next = take();
-        }
-        const Index row = tier * rows_, rows = std::min(rows_, step_.rows.count - row);
-        const auto [skipped, wanted] = wanted_panels(now, row);
-        const Index panels = wanted - skipped;
-        Span span = used(pattern_.a, step_.rows, row, rows_, of_b, now.piece);
-        if (span.last <= span.first) span = {0, onto ? 0 : kRound};  // which makes zeros
-        if (panels <= 0 || (span.last == 0 && !is_finished)) continue;
-        list.clear();
-        if (waiting.rows)
-          gather_->prefetch_alone(waiting.row, waiting.rows, waiting.first, waiting.count, list);
-        const Pass& then = left > 1 ? now : next;
-        if (then.top < then.bottom) {
-          const Index then_tier = left > 1 ? tier + 1 : then.top;
-          list.add(a_at(then, then_tier), depth_of(then) * kernels_.rows * kernels_.size,
-                   rows_ / kernels_.rows, a_.stride);
-          if (!is_whole) {
-            list.add(product_at(then, then_tier), then.panels * vector_bytes(), rows_,
-                     products_.stride);
-          }
-        }
-        if (left <= tail && next.top < next.bottom) {
-          const Index share = round_up(ceil_div(depth_of(next) * vector_bytes(), tail), kRun);
-          list.add(b_at(next) + (tail - left) * share, share, next.panels, b_.stride);
-        }
-        char* const out =
-            is_whole ? scratch + Gather::kScratchBytes + (turn ^= 1) * kTierRows * kStripStride
-                     : product_at(now, tier) + skipped * vector_bytes();
-        const Index stride = is_whole ? kStripStride : products_.stride;
-        const TileRow tiles{a_at(now, tier) + span.first * kernels_.rows * kernels_.size,
-                            b_at(now) + skipped * b_.stride + span.first * vector_bytes(),
-                            out,
-                            b_.stride,
-                            stride,
-                            span.last - span.first,
-                            panels,
-                            blocking_.chain,
-                            onto,
-                            list.runs(),
-                            list.count()};
-        if (blocking_.pairs) {
-          kernels_.multiply_paired(
-              tiles, {rows, a_.stride, terms + skipped * vector_bytes(), scratch + kTierAt});
-        } else if (span.last) {
-          kernels_.multiply(tiles);
-        }
-        flush(waiting, scratch);
-        if (is_finished) {
-          const Index first = (now.panel + skipped) * kernels_.lanes;
-          waiting = {out,  stride, row,
-                     rows, first,  std::min(panels * kernels_.lanes, step_.columns.count - first)};
-        }
-      }
-    }
-    flush(waiting, scratch);
+  void run(int member) {
+    for (Tier tier = take(); tier.rows && team_.goes_on(member); tier = next_) multiply(tier);
   }
 
  private:
-  static constexpr Index kFewestTiers = 8;  // rows of tiles that are worth fetching a block for
-  static constexpr Index kTail = 16;        // and those during which the next block is fetched
-
-  // One piece of some rows of tiles, against one block of B.
-  struct Pass {
-    Index leaf = 0, panel = 0, panels = 0, top = 0, bottom = 0, piece = 0;
+  // Some rows, out of the `run` that this thread has taken, for one piece and one block.
+  struct Tier {
+    Index leaf, piece;
+    Span panels, run;
+    Index row, rows;
   };
 
-  struct Strip {
-    const char* values = nullptr;
-    Index stride = 0, row = 0, rows = 0, first = 0, count = 0;
-  };
+  Tier take() {
+    const Index grains = ceil_div(step_.rows.count, kPadding);
+    const auto [first, last] =
+        queue_.take(team_, leaves_ * blocks_ * grains, grains, kFewestRows / kPadding);
+    const Index unit = first / grains, block = unit % blocks_, top = first % grains * kPadding;
+    const Span panels{panels_ * block / blocks_, panels_ * (block + 1) / blocks_};
+    const Index end = round_up(step_.rows.count, kernels_.rows);
+    const Span run{top, std::min(end, top + (last - first) * kPadding)};
+    return starting_at(top, {unit / blocks_, 0, panels, run, 0, 0});
+  }
 
-  struct Span {
-    Index first, last;  // panels of a block; or depths within a piece, in whole rounds
-  };
+  // What is left of its run is cut into nearly equal tiers.
+  Tier starting_at(Index row, Tier tier) const {
+    const Index left = tier.run.last - row, tiers = std::max<Index>(1, ceil_div(left, tallest_));
+    tier.row = row, tier.rows = round_up(ceil_div(left, tiers), kernels_.rows);
+    return tier;
+  }
+
+  Tier after(Tier tier) {
+    if (tier.row + tier.rows < tier.run.last) return starting_at(tier.row + tier.rows, tier);
+    return ++tier.piece < pieces_ ? starting_at(tier.run.first, tier) : take();
+  }
+
+  void multiply(const Tier& tier) {
+    const auto [first, last] = wanted_panels(tier);
+    const Index tail = std::min(kTail, last - first);
+    if (tier.row == tier.run.first) paired_panels_ = 0;
+    if (tail <= 0) return void(next_ = after(tier));
+    const Span of_a = prepare_rows(tier);
+    for (Index panel = first; panel < last; ++panel) {
+      const Index left = last - panel, place = (panel - first) % kStripPanels;
+      if (left == tail) next_ = after(tier);
+      Chain chain = chain_of(tier, panel, wanted_rows(tier, panel));
+      if (is_whole_)
+        chain.out = scratch_ + kStripAt + place * panel_bytes(), chain.out_stride = kStripStride;
+      multiply_panel(tier, panel, of_a, chain, left, tail);
+      if (!is_finished(tier) || (place + 1 < kStripPanels && left > 1)) continue;
+      gather_->add_alone({tier.row, std::min(tier.rows, step_.rows.count - tier.row),
+                          (panel - place) * b_.width, columns_of(panel - place, place + 1),
+                          chain.out - place * panel_bytes(), chain.out_stride},
+                         scratch_);
+    }
+  }
+
+  bool is_finished(const Tier& tier) const {
+    return gather_ && tier.piece + 1 == pieces_ && step_.depth.is_last();
+  }
+
+  // All the chains that are not zero. So many panels are `left`, and the last are the `tail`.
+  void multiply_panel(const Tier& tier, Index panel, Span of_a, Chain& chain, Index left,
+                      Index tail) {
+    const Index length = blocking_.chain;
+    Span depth = used(pattern_.b, step_.columns, panel * b_.width, b_.width, of_a, tier.piece);
+    if (depth.last <= depth.first) depth = {0, 0};  // which makes zeros
+    const Index skipped = depth.first / length;
+    const Index chains = depth.last ? ceil_div(depth.last, length) - skipped : !chain.onto;
+    for (Index i = 0; i < chains; ++i) {
+      const Index number = skipped + i;
+      chain.is_first = i == 0, chain.is_last = i + 1 == chains;
+      chain.steps = {std::max(depth.first, number * length),
+                     std::min(depth.last, (number + 1) * length)};
+      list_.clear();
+      if (!chain.is_last) {
+        prefetch_b(tier, panel, chain.steps.last);
+      } else if (left > 1) {
+        prefetch_b(tier, panel + 1, 0);
+      } else if (next_.rows) {
+        prefetch_b(next_, wanted_panels(next_).first, 0);
+      }
+      prefetch_results(tier, panel, part(chain.rows, i, chains));
+      if (left <= tail) prefetch_a((tail - left) * chains + i, tail * chains);
+      list_.hand_to(chain);
+      blocking_.pairs ? multiply_paired(chain, tier, panel, number) : kernels_.multiply(chain);
+    }
+    paired_panels_ |= std::uint64_t{1} << (panel - tier.panels.first);
+  }
+
+  // What is the same in all the chains of some of a tier's rows, against a panel.
+  Chain chain_of(const Tier& tier, Index panel, Span rows) const {
+    Chain chain{};
+    chain.a = a_at(tier, 0), chain.b = b_at(tier, panel), chain.a_stride = a_.stride;
+    chain.rows = rows;
+    chain.vectors = ceil_div(columns_of(panel, 1), kernels_.lanes);
+    chain.spans = pattern_.a.first ? spans_ : nullptr;
+    chain.earlier = scratch_ + kEarlierAt;
+    chain.out = products_.at(tier.leaf, tier.row) + panel * panel_bytes();
+    chain.out_stride = products_.stride;
+    chain.onto = tier.piece > 0 || !step_.depth.is_first();
+    return chain;
+  }
+
+  // Finds each panel's span, or pairs the rows. Returns the depths that any of them uses.
+  Span prepare_rows(const Tier& tier) {
+    const Span whole{0, depth_of(tier)};
+    Chain chain = chain_of(tier, tier.panels.first, {0, tier.rows});
+    for (Index i = 0; blocking_.pairs && i * blocking_.chain < whole.last; ++i) {
+      chain.steps = {i * blocking_.chain, std::min(whole.last, (i + 1) * blocking_.chain)};
+      kernels_.pair_rows(chain, paired_rows(tier, i));
+    }
+    for (Index i = 0; pattern_.a.first && i * kernels_.rows < tier.rows; ++i) {
+      const Index row = tier.row + i * kernels_.rows;
+      spans_[i] = used(pattern_.a, step_.rows, row, kernels_.rows, whole, tier.piece);
+    }
+    return used(pattern_.a, step_.rows, tier.row, tier.rows, whole, tier.piece);
+  }
+
+  char* paired_rows(const Tier& tier, Index chain) const {
+    return scratch_ + kRowsAt + chain * (kMostRows + tier.rows * blocking_.chain) * kernels_.size;
+  }
+
+  // A panel's columns are paired when the first tier of a run meets it.
+  void multiply_paired(Chain& chain, const Tier& tier, Index panel, Index number) const {
+    const Index place = panel - tier.panels.first;
+    char* const columns = scratch_ + kColumnsAt + (place * kMostChains + number) * kWidestTile;
+    if (!(paired_panels_ >> place & 1)) kernels_.pair_columns(chain, columns);
+    chain.paired_rows = paired_rows(tier, number), chain.paired_columns = columns;
+    kernels_.multiply_paired(chain);
+  }
+
+  void prefetch_b(const Tier& tier, Index panel, Index step) {
+    const Index steps = std::min(blocking_.chain, depth_of(tier) - step);
+    list_.add(b_at(tier, panel) + step * panel_bytes(), steps * panel_bytes());
+  }
+
+  void prefetch_results(const Tier& tier, Index panel, Span rows) {
+    const Index top = tier.row + rows.first, height = rows.last - rows.first;
+    const Index count = columns_of(panel, 1);
+    if (!is_whole_) {
+      list_.add_rows(products_.at(tier.leaf, top) + panel * panel_bytes(), count * kernels_.size,
+                     height, products_.stride);
+    }
+    if (is_finished(tier)) gather_->prefetch_alone(top, height, panel * b_.width, count, list_);
+  }
+
+  // The i-th of so many parts of the next tier.
+  void prefetch_a(Index i, Index parts) {
+    const auto [first, last] = part({0, next_.rows / kernels_.rows}, i, parts);
+    for (Index panel = first; panel < last; ++panel) {
+      list_.add(a_at(next_, panel * kernels_.rows),
+                depth_of(next_) * kernels_.rows * kernels_.size);
+    }
+  }
+
+  static Span part(Span whole, Index i, Index parts) {
+    const Index size = whole.last - whole.first;
+    return {whole.first + size * i / parts, whole.first + size * (i + 1) / parts};
+  }
 
   // The part of `span` that some of `count` lanes use, from the `first` of the step's on.
   Span used(Support support, Extent lanes, Index first, Index count, Span span, Index piece) const {
@@ -155,55 +231,45 @@ class Multiply {
             std::min(span.last, round_up(most, kRound))};
   }
 
-  // Those that a row of tiles has on the wanted diagonals of C.
-  Span wanted_panels(const Pass& pass, Index row) const {
-    const Index lanes = kernels_.lanes;
-    const Index diagonal = step_.rows.at(0, row) - step_.columns.at(0, pass.panel * lanes);
-    return {std::max<Index>(0, diagonal + pattern_.lowest) / lanes,
-            std::min(pass.panels, ceil_div(diagonal + pattern_.highest + rows_, lanes))};
+  // The column of the step in which a tier's first row meets the diagonal of C.
+  Index diagonal(const Tier& tier) const {
+    return step_.rows.at(0, tier.row) - step_.columns.at(0, 0);
   }
 
-  Pass pass(Queue::Range range) const {
-    const Index unit = range.first / tiers_, block = unit % blocks_, top = range.first % tiers_;
-    const auto edge = [&](Index i) {
-      return std::min(panels_, ceil_div(tiles_ * i, blocks_) * vectors_);
-    };
-    return {unit / blocks_,
-            edge(block),
-            edge(block + 1) - edge(block),
-            top,
-            top + range.last - range.first,
-            0};
+  // Those of a tier's block that have entries on the wanted diagonals.
+  Span wanted_panels(const Tier& tier) const {
+    const Index first = diagonal(tier) + pattern_.lowest;
+    const Index last = diagonal(tier) + pattern_.highest + tier.rows;
+    return {std::max(tier.panels.first, first / b_.width),
+            std::min(tier.panels.last, ceil_div(last, b_.width))};
   }
 
-  void flush(Strip& strip, char* scratch) const {
-    for (Index i = 0; i < strip.rows; ++i) {
-      gather_->add_alone(strip.row + i, strip.first, strip.count, strip.values + i * strip.stride,
-                         scratch);
-    }
-    strip.rows = 0;
+  // And the tier's rows that have some in such a panel.
+  Span wanted_rows(const Tier& tier, Index panel) const {
+    const Index row = panel * b_.width - diagonal(tier), height = kernels_.rows;
+    return {std::max<Index>(0, row - pattern_.highest) / height * height,
+            std::min(tier.rows, round_up(row + b_.width - pattern_.lowest, height))};
   }
 
-  Index vector_bytes() const { return kernels_.lanes * kernels_.size; }
+  Index panel_bytes() const { return b_.width * kernels_.size; }
 
-  Index depth_of(const Pass& pass) const {
-    const Index left = step_.depth.count - pass.piece * blocking_.piece;
-    return std::min(
-        blocking_.piece,
-        round_up(left, blocking_.pairs ? kPairedRound : kRound));  // staging pads it with zeros
+  Index columns_of(Index panel, Index panels) const {
+    return std::min(panels * b_.width, step_.columns.count - panel * b_.width);
   }
 
-  const char* a_at(const Pass& pass, Index tier) const {
-    return a_.at(pass.leaf, tier * rows_ / kernels_.rows) +
-           pass.piece * blocking_.piece * kernels_.rows * kernels_.size;
+  // Staging pads it with zeros.
+  Index depth_of(const Tier& tier) const {
+    const Index left = step_.depth.count - tier.piece * blocking_.piece;
+    return std::min(blocking_.piece, round_up(left, blocking_.pairs ? kPairedRound : kRound));
   }
 
-  const char* b_at(const Pass& pass) const {
-    return b_.at(pass.leaf, pass.panel) + pass.piece * blocking_.piece * vector_bytes();
+  const char* a_at(const Tier& tier, Index row) const {
+    return a_.at(tier.leaf, (tier.row + row) / kernels_.rows) +
+           tier.piece * blocking_.piece * kernels_.rows * kernels_.size;
   }
 
-  char* product_at(const Pass& pass, Index tier) const {
-    return products_.at(pass.leaf, tier * rows_) + pass.panel * vector_bytes();
+  const char* b_at(const Tier& tier, Index panel) const {
+    return b_.at(tier.leaf, panel) + tier.piece * blocking_.piece * panel_bytes();
   }
 
   const Kernels& kernels_;
@@ -212,8 +278,17 @@ class Multiply {
   Pattern pattern_;
   const Leaves &a_, &b_, &products_;
   const Gather* gather_;
-  Index leaves_, rows_, vectors_, tiers_, panels_, pieces_;
-  Index tiles_, blocks_;
+  Team& team_;
+  Queue& queue_;
+  char* scratch_;
+  Index leaves_, panels_, pieces_;
+  bool is_whole_;  // whether one piece makes the results, which then go to C by way of a strip
+  Index tallest_, blocks_;
+
+  Tier next_{};
+  std::uint64_t paired_panels_ = 0;  // a bit for each panel of the block
+  Span spans_[kMostRows];
+  Prefetches list_;
 };
 
 }  // namespace fmm

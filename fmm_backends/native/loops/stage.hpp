@@ -1,6 +1,8 @@
 // Stage: forms the operands of all of a group's leaves from one read of its blocks.
 #pragma once
 
+#include <numeric>
+
 #include "layout.hpp"
 #include "sums.hpp"
 
@@ -18,8 +20,10 @@ class Stage {
   static constexpr Index kStripsBytes = 256 << 10;  // of all blocks together
   static constexpr Index kChunk = 1024;  // bytes of each block that are combined while in L1
 
+  static constexpr Index kWidestUnit = 80;  // entries that make whole panels and whole paddings
+
   static Index scratch_bytes(Index blocks) {
-    const Index least = odd_lines(kPadding * kPadding * sizeof(double));
+    const Index least = odd_lines(kPadding * kWidestUnit * sizeof(double));
     return kPadding * kLineStride +
            std::max(kStripsBytes + 2 * blocks * kCacheLine, blocks * least);
   }
@@ -39,8 +43,9 @@ class Stage {
                                      : kPadding) {
     const Index blocks = std::max<Index>(1, staging.blocks.size());
     const Index room = std::min(kLongestLine, kStripsBytes / blocks / height_) / kernels.size;
-    stretches_ = ceil_div(lines_.along.count, std::max(kPadding, room / kPadding * kPadding));
-    length_ = stretches_ ? round_up(ceil_div(lines_.along.count, stretches_), kPadding) : 0;
+    const Index unit = out.width && !lines_.along_depth ? std::lcm(out.width, kPadding) : kPadding;
+    stretches_ = ceil_div(lines_.along.count, std::max(unit, room / unit * unit));
+    length_ = stretches_ ? round_up(ceil_div(lines_.along.count, stretches_), unit) : 0;
     tiers_ = ceil_div(lines_.across.count, height_);
   }
 
@@ -50,24 +55,31 @@ class Stage {
     const Index line = strip % tiers_ * height_, first = strip / tiers_ * length_;
     const Index size = kernels_.size, count = std::min(length_, lines_.along.count - first);
     if (count <= 0) return;
-    const Index padded = round_up(count, kPadding), bytes = height_ * padded * size;
-    const Index stride = odd_lines(bytes), width = out_.width;
+    const Index width = out_.width, step_bytes = width * size, run = height_ * step_bytes;
+    const bool deals = width && !lines_.along_depth;
+    const Index padded =
+        deals ? round_up(round_up(count, kPadding), width) : round_up(count, kPadding);
+    const Index bytes = height_ * padded * size, stride = odd_lines(bytes);
     char* const strips = scratch + kPadding * kLineStride;
-    const Index step_bytes = width * size, run = height_ * step_bytes;
-    char* const home = !width               ? nullptr
-                       : lines_.along_depth ? out_.at(0, line / width) + first * step_bytes
-                                            : out_.at(0, first / width) + line * step_bytes;
+    char* const home = !width  ? nullptr
+                       : deals ? out_.at(0, first / width) + line * step_bytes
+                               : out_.at(0, line / width) + first * step_bytes;
     const bool is_direct = home && is_copy_;
+    // A wide panel is transposed a vector's worth of lines at a time.
+    const Index band = deals || height_ <= kernels_.rows ? height_ : kernels_.lanes;
     char* to = is_direct ? home : strips;
     for (const Block& block : staging_.blocks) {
-      for (Index l = 0; l < height_; ++l) {
-        char* const sum = width ? scratch + l * kLineStride : to;
-        lines_.sum(terms_, block, line + l, first, count, sum, padded, 1);
-      }
-      if (width && lines_.along_depth) kernels_.transpose(to, width, scratch, kLineStride, padded);
-      if (width && !lines_.along_depth) {
-        kernels_.deal(to, is_direct ? out_.stride : run, width, scratch, kLineStride, padded,
-                      height_);
+      for (Index top = 0; top < height_; top += band) {
+        for (Index l = 0; l < band; ++l) {
+          char* const sum = width ? scratch + l * kLineStride : to;
+          lines_.sum(terms_, block, line + top + l, first, count, sum, padded, 1);
+        }
+        if (deals) {
+          kernels_.deal(to, is_direct ? out_.stride : run, width, scratch, kLineStride, padded,
+                        band);
+        } else if (width) {
+          kernels_.transpose(to + top * size, width, scratch, kLineStride, padded, band);
+        }
       }
       to += stride;
     }

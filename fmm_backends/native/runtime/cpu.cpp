@@ -34,10 +34,10 @@ Index level_two_cache() {
 
 bool streams_well() {
 #if defined(__x86_64__)
-  constexpr unsigned kZen5 = 26;
+  constexpr unsigned kZen3 = 25;
   unsigned version, unused;
   return __builtin_cpu_is("amd") && __get_cpuid(1, &version, &unused, &unused, &unused) &&
-         (version >> 8 & 15) + (version >> 20 & 255) == kZen5;
+         (version >> 8 & 15) + (version >> 20 & 255) >= kZen3;
 #else
   return false;
 #endif

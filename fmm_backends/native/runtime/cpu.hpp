@@ -18,8 +18,8 @@ std::vector<InstructionSet> instruction_sets();
 // The bytes of second-level cache that one core has.
 Index level_two_cache();
 
-// Whether streaming stores are known to beat prefetched ones. On Zen 5 they write twice as fast.
-// On Zen 3 they gain nothing, and on Xeons they lose.
+// Whether streaming stores are known to beat prefetched ones. They stage a third faster on Zen 3,
+// twice as fast on Zen 5, and slower on Xeons.
 bool streams_well();
 
 }  // namespace fmm
