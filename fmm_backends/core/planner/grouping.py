@@ -23,8 +23,8 @@ _LEAN_FROM = 8192**3
 _MOST_STAGED = 110  # leaves; with more, the strips that fit in L2 are too short to read well
 
 # The engine's layout; `tests/native` holds its workspace to the figure given here.
-_PADDING, _LINE, _HUGE_PAGE, _SCRATCH, _BLOCK_SCRATCH = 16, 64, 2 << 20, 552 << 10, 10400
-_TILE, _LINES_SCRATCH = 192, 72 << 10
+_PADDING, _LINE, _HUGE_PAGE, _SCRATCH, _BLOCK_SCRATCH = 16, 64, 2 << 20, 588 << 10, 10400
+_TILE = 192
 _LONGEST, _DEEPEST = 8192, 1 << 20
 
 # In bytes of plain traffic: a byte that the kernel prefetches while it multiplies, a byte of
@@ -170,7 +170,7 @@ def _lengths(total: int, unit: int) -> NDArray[np.float64]:
 
 
 def _scratch(tree: Tree, walked: int) -> int:
-    return max(_SCRATCH, _LINES_SCRATCH + grouped_size(tree, walked).most_blocks * _BLOCK_SCRATCH)
+    return _SCRATCH + grouped_size(tree, walked).most_blocks * _BLOCK_SCRATCH
 
 
 def _mapped(workspace: int) -> int:

@@ -11,21 +11,20 @@ namespace fmm {
 // One operand's part in a step, cut into strips of a few lines that run the way memory does.
 //
 // A strip of every block is summed over the group's terms, widened, scaled and laid out in scratch,
-// which stays in L2. Each leaf's strip is then a combination of those, and goes out to memory.
-// Its place there is prefetched, unless the stores are streaming ones.
+// which stays in cache. Its lines are as long as that allows, since every page is slow to start on.
+// Each leaf's strip is then a combination of those, and goes out to memory. Its place there is
+// prefetched, unless the stores are streaming ones.
 class Stage {
  public:
-  static constexpr Index kLongestLine = 4096;  // bytes
-  static constexpr Index kLineStride = odd_lines(kLongestLine);
-  static constexpr Index kStripsBytes = 256 << 10;  // of all blocks together
-  static constexpr Index kChunk = 1024;  // bytes of each block that are combined while in L1
-
-  static constexpr Index kWidestUnit = 80;  // entries that make whole panels and whole paddings
+  static constexpr Index kLongestLine = 4096;  // bytes, before it is rounded up to a unit
+  static constexpr Index kWidestUnit = 80 * sizeof(double);  // of whole panels and whole paddings
+  static constexpr Index kLineStride = odd_lines(kLongestLine + kWidestUnit);
+  static constexpr Index kStripsBytes = 512 << 10;  // of all blocks together
+  static constexpr Index kChunk = 1024;    // bytes of each block that are combined while in L1
+  static constexpr Index kRunBytes = 512;  // the least that is worth writing to a panel at once
 
   static Index scratch_bytes(Index blocks) {
-    const Index least = odd_lines(kPadding * kWidestUnit * sizeof(double));
-    return kPadding * kLineStride +
-           std::max(kStripsBytes + 2 * blocks * kCacheLine, blocks * least);
+    return kPadding * kLineStride + kStripsBytes + blocks * odd_lines(kPadding * kWidestUnit);
   }
 
   Stage(const Kernels& kernels, const Matrix& operand, Terms terms, const Staging& staging,
@@ -38,21 +37,24 @@ class Stage {
         streams_(streams),
         is_copy_(staging.blocks.size() == 1 && staging.sums.size() == 1 &&
                  staging.sums.items.size() == 1 && staging.sums.items[0].weight == 1),
-        height_(!out.width           ? 1
-                : lines_.along_depth ? out.width
-                                     : kPadding) {
+        height_(!out.width                                  ? 1
+                : lines_.along_depth                        ? out.width
+                : out.width * kernels.size * 4 >= kRunBytes ? 4
+                                                            : kPadding) {
     const Index blocks = std::max<Index>(1, staging.blocks.size());
     const Index room = std::min(kLongestLine, kStripsBytes / blocks / height_) / kernels.size;
     const Index unit = out.width && !lines_.along_depth ? std::lcm(out.width, kPadding) : kPadding;
-    stretches_ = ceil_div(lines_.along.count, std::max(unit, room / unit * unit));
+    stretches_ = ceil_div(lines_.along.count, std::max(kPadding, room));
     length_ = stretches_ ? round_up(ceil_div(lines_.along.count, stretches_), unit) : 0;
-    tiers_ = ceil_div(lines_.across.count, height_);
+    const Index lines = out.width && !lines_.along_depth ? round_up(lines_.across.count, kPadding)
+                                                         : lines_.across.count;
+    tiers_ = ceil_div(lines, height_);
   }
 
   Index strips() const { return tiers_ * stretches_; }
 
   void run(Index strip, char* scratch) const {
-    const Index line = strip % tiers_ * height_, first = strip / tiers_ * length_;
+    const Index line = strip / stretches_ * height_, first = strip % stretches_ * length_;
     const Index size = kernels_.size, count = std::min(length_, lines_.along.count - first);
     if (count <= 0) return;
     const Index width = out_.width, step_bytes = width * size, run = height_ * step_bytes;
@@ -72,7 +74,7 @@ class Stage {
       for (Index top = 0; top < height_; top += band) {
         for (Index l = 0; l < band; ++l) {
           char* const sum = width ? scratch + l * kLineStride : to;
-          lines_.sum(terms_, block, line + top + l, first, count, sum, padded, 1);
+          lines_.sum(terms_, block, line + top + l, first, count, sum, padded, 2);
         }
         if (deals) {
           kernels_.deal(to, is_direct ? out_.stride : run, width, scratch, kLineStride, padded,
