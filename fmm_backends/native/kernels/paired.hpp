@@ -15,7 +15,7 @@ namespace {
 // Sixteen registers hold a wide enough tile only if B is read once for both of its rows. So the
 // second row is stored as its difference from the first, and is added to the first one's sums.
 constexpr bool kDifferences = kPairedRows == 2 && kPairedVectors == 5;
-constexpr int kUnrolled = kDifferences ? 6 : 3;  // triples, between two prefetches
+constexpr int kUnrolled = 3;  // triples, between two prefetches
 
 // x + y, where it stands: GCC would form a round's sums early, and spill them.
 template <class T>
