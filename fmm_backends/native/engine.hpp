@@ -8,6 +8,7 @@
 
 #include "buffers.hpp"
 #include "loops/layout.hpp"
+#include "loops/samples.hpp"
 #include "loops/segments.hpp"
 #include "loops/symmetry.hpp"
 #include "runtime/cpu.hpp"
@@ -142,16 +143,45 @@ struct Engine {
     return table.flat(x.at(0, 0), y.at(0, 0), x.rows.stride, x.rows.count, x.columns.count, least);
   }
 
-  std::array<double, kRepeats> repeats(nb::handle x, const std::string& type, bool imaginary,
-                                       const std::string& working, nb::handle factors,
-                                       const std::vector<Index>& depths, double tiny, double gap,
-                                       double grid) const {
+  Repeats repeats(nb::handle x, const std::string& type, bool imaginary, const std::string& working,
+                  nb::handle factors, const std::vector<Index>& depths, double tiny, double gap,
+                  double grid) const {
     Buffers buffers;
     Component read = component(buffers, x, type, imaginary, working);
     buffers.scale(read.matrix, factors, read.kernels->size);
     require(depths.size() <= kSampled && all_below(depths, read.matrix.columns.count), "depths",
             "be at most 16 inner indices");
-    return fmm::repeats(read, depths, {tiny, gap, grid});
+    Repeats found;
+    without_gil([&](Interrupt interrupt) {
+      found = fmm::repeats(read, depths, {tiny, gap, grid}, threads, interrupt);
+    });
+    return found;
+  }
+
+  using Side = std::tuple<nb::handle, nb::handle, Index>;  // as `Blocked`
+
+  Repeats leaf_repeats(const Side& a, const Side& b, const std::string& working,
+                       const std::vector<Index>& lanes, const std::vector<Index>& depths,
+                       double tilt, double least, double tiny, double gap, double grid) const {
+    Buffers buffers;
+    const auto blocked = [&](const Side& side) {
+      const auto& [x, weights, parts] = side;
+      const Blocked found{component(buffers, x, working, false, working).matrix,
+                          buffers.matrix("weights", weights, Type::float64), parts};
+      const Index blocks = found.weights.columns.count;
+      require(0 < parts && parts <= blocks && blocks % parts == 0, "weights",
+              "be for a whole grid");
+      require(all_below(lanes, found.matrix.rows.count) && !lanes.empty() &&
+                  all_below(depths, found.matrix.columns.count) && !depths.empty() &&
+                  depths.size() <= kSampled,
+              "lanes and depths", "be some lines, and at most 16 inner indices");
+      return found;
+    };
+    const Blocked x = blocked(a), y = blocked(b);
+    require(x.weights.rows.count == y.weights.rows.count, "weights", "be for the same leaves");
+    const Type type = type_named(working);
+    return fmm::leaf_repeats(kernels(type, type), x, y, lanes, depths, tilt, least,
+                             {tiny, gap, grid});
   }
 
   double agree(nb::handle x, nb::handle y, const std::string& type, bool imaginary,

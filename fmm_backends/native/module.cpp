@@ -95,6 +95,7 @@ NB_MODULE(_fmm_engine, m) {
            arg("factors").none(), arg("cut"), arg("clip"), arg("sizes"), arg("energies"))
       .def("repeats", &Engine::repeats, arg("x"), arg("type"), arg("imaginary"), arg("working"),
            arg("factors").none(), arg("depths"), arg("tiny"), arg("gap"), arg("grid"))
+      .def("leaf_repeats", &Engine::leaf_repeats)
       .def("flat", &Engine::flat, arg("sizes"), arg("energies"), arg("working"), arg("least"))
       .def("summary", &Engine::summary)
       .def("norms", &Engine::norms)

@@ -9,11 +9,13 @@ import numpy as np
 
 from fmm_backends.core.dtypes import DTYPES, Matrix
 from fmm_backends.core.guard.floors import CLIP
-from fmm_backends.core.guard.glance import Summary
+from fmm_backends.core.guard.glance import Summary, TermSample
+from fmm_backends.core.guard.repetition import leaf_weights
 from fmm_backends.core.planner.method import Method
 from fmm_backends.core.planner.schedule import Terms
 from fmm_backends.core.scanner import Cut, Indices, Leaves, Limits, Moments, Scale, Totals
 from fmm_backends.core.summation import Roundings, ceil_div
+from fmm_backends.core.tree import Tree
 from fmm_backends.native import library
 from fmm_backends.native.library import engine, type_name
 
@@ -70,15 +72,13 @@ class NativeScanner:
         if is_bare and cut in self._read:
             return self._read[cut]
         *batch, lines, inner = self.shape
-        terms, parts = leaves or (_blocks(ceil_div(inner, cut.depth)), 1)
-        lines = ceil_div(lines, parts)
-        segmented = library.extension.Segmented(terms, lines, cut.depth, cut.length)
+        if leaves:
+            count, lines = len(leaves.terms.start) - 1, ceil_div(lines, leaves.parts)
+            segmented = library.extension.Segmented(leaves.terms, lines, *cut)
+        else:
+            segmented = _in_blocks(count := ceil_div(inner, cut.depth), lines, cut)
         # An odd number of cache lines, so that a line's totals do not meet in a cache's sets.
-        shape = (
-            len(terms.start) - 1,
-            ceil_div(cut.depth, cut.length),
-            (ceil_div(lines, 16) | 1) * 16,
-        )
+        shape = count, ceil_div(*cut), (ceil_div(lines, 16) | 1) * 16
         both = [np.empty((*batch, *shape), self._working) for _ in Totals._fields]
         checksum = 0
         for i, x in self._batch.items():
@@ -108,8 +108,16 @@ class NativeScanner:
         )
         return Summary._make([*worst, [dot, rounded, running], self._checksum])
 
-    def counts(self, inner: list[int], limits: tuple[float, ...]) -> list[float]:
+    def counts(self, inner: Indices, limits: Limits) -> list[float]:
         return list(self._engine.repeats(self._batch[()], *self._how, None, inner, *limits))
+
+    def leaf_counts(
+        self, other: "NativeScanner", tree: Tree, sample: TermSample, limits: Limits
+    ) -> list[float]:
+        sides = zip(
+            (self._batch[()], other._batch[()]), leaf_weights(tree), tree.grid[::2], strict=True
+        )
+        return list(self._engine.leaf_repeats(*sides, self._working, *sample, *limits))
 
     def norms(self, energies: Matrix, unit: Matrix, roundings: Roundings) -> Matrix:
         out = np.empty((*energies.shape[:-2], 3))
@@ -150,11 +158,13 @@ class NativeScanner:
         return np.asarray(x.imag if self._imaginary else x.real, dtype=self._working)
 
 
-@lru_cache(maxsize=64)
-def _blocks(count: int) -> Terms:
+@lru_cache(maxsize=256)
+def _in_blocks(count: int, lines: int, cut: Cut) -> Any:
     """Each block along the inner axis as a leaf of its own."""
+    assert library.extension
     columns = np.arange(count, dtype=np.int32)
-    return Terms(np.arange(count + 1, dtype=np.int64), 0 * columns, columns, np.ones(count))
+    terms = Terms(np.arange(count + 1, dtype=np.int64), 0 * columns, columns, np.ones(count))
+    return library.extension.Segmented(terms, lines, *cut)
 
 
 def operands(

@@ -5,6 +5,9 @@ the classical bound. Every term is in just one of the three, so |A||B| is the su
 E and G are never formed: the engine reads the diagonals as zeros.
 """
 
+from collections.abc import Iterator
+from itertools import accumulate
+
 import numpy as np
 
 from fmm_backends import native
@@ -49,10 +52,17 @@ def _is_dominant(x: Matrix, alpha: complex) -> bool:
     if n != x.shape[1] or n < 2:
         return False
     steps, least = spread(_ENTRIES, n - 1), (_SPREAD * _DOMINANT * n) ** 0.5
-    rows = {i: [abs(x.item(i, (i + j + 1) % n)) for j in steps] for i in spread(_ROWS, n)}
-    if not any(abs(x.item(i, i)) > least * sum(row) / len(row) for i, row in rows.items()):
+
+    def sizes(i: int) -> Iterator[float]:
+        return (abs(x.item(i, (i + j + 1) % n)) for j in steps)
+
+    def stands_out(i: int) -> bool:
+        most = abs(x.item(i, i)) * len(steps) / least
+        return all(total < most for total in accumulate(sizes(i)))
+
+    if not any(map(stands_out, rows := spread(_ROWS, n))):
         return False
-    if 2 * sum(row.count(0) for row in rows.values()) > len(rows) * len(steps):
+    if 2 * sum(not size for i in rows for size in sizes(i)) > len(rows) * len(steps):
         return False
     least = float(np.finfo(x.dtype).smallest_normal)
     return alpha == 1 or not x.diagonal()[np.abs(_factors(x, alpha)) < least].any()

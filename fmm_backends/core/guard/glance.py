@@ -6,7 +6,7 @@ floor of the worst two lines. What it does not settle goes to the search.
 """
 
 import math
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -18,9 +18,9 @@ from fmm_backends.core.guard.verdict import Context, Verdict
 from fmm_backends.core.kernels import Kernel
 from fmm_backends.core.planner.method import Method
 from fmm_backends.core.planner.plan import Plan
-from fmm_backends.core.scanner import Cut, Scanner
-from fmm_backends.core.stock import stock_dot
+from fmm_backends.core.scanner import Cut, Indices, Limits, Scanner
 from fmm_backends.core.summation import Roundings, ceil_div
+from fmm_backends.core.tree import Tree
 
 _EDGES = {"float32": 2.0**40, "float64": 2.0**300}  # of Σx², far from either end of the range
 _MOST_GAIN, _MOST_TERMS, _FEW_LINES = 2.0**10, 2.0**28, 8
@@ -48,6 +48,18 @@ class Summary(NamedTuple):
     checksum: int
 
 
+class TermSample(NamedTuple):
+    """Places within a block. Terms below `least` do no harm, and count as zero.
+
+    Unless `tilt` is zero, the paired kernel's terms are taken too, with A multiplied by that.
+    """
+
+    lines: Indices
+    inner: Indices
+    tilt: float
+    least: float
+
+
 class Summariser(Scanner, Protocol):
     """One real matrix, as (line, inner), which is its own working type."""
 
@@ -61,8 +73,13 @@ class Summariser(Scanner, Protocol):
 
     def over(self, array: Matrix) -> "Summariser": ...
 
-    def counts(self, inner: list[int], limits: tuple[float, ...]) -> list[float]:
+    def counts(self, inner: Indices, limits: Limits) -> list[float]:
         """`Scanner.repeats`, unscaled."""
+
+    def leaf_counts(
+        self, other: Self, tree: Tree, sample: TermSample, limits: Limits
+    ) -> list[float]:
+        """The same of some terms of every leaf, weighted as in `repetition.leaf_weights`."""
 
 
 class ScalarNoise(Noise):
@@ -169,31 +186,18 @@ def _repetition(
     def places(count: int, among: int) -> list[int]:
         return [(index + shift) % among for index in spread(count, among)]
 
-    def share(x: Summariser, at: list[int], unit: float, kinds: range) -> float:
-        found = x.counts(at, repetition.limits(unit, 2.0 ** math.frexp(unit)[1] * eps / 2, eps))
-        chance = repetition.BY_CHANCE
-        return max((found[i] - chance[i]) / (len(at) - 1 - chance[i]) for i in kinds)
+    def limits(unit: float) -> Limits:
+        return repetition.limits(unit, 2.0 ** math.frexp(unit)[1] * eps / 2, eps)
 
-    inner, lines = places(repetition.ENTRIES, cut.depth), places(repetition.PAIRS, fewest)
-    count, across = len(inner), repetition.in_blocks([*inner, *(i + 1 for i in inner)], k, grid[1])
-    leaves = []
-    for side, parts, weights in zip(
-        sides, grid[::2], repetition.leaf_weights(method.running_tree), strict=True
-    ):
-        x = side.take(repetition.in_blocks(lines, side.shape[0], parts), across)
-        x = x.reshape(parts, len(lines), grid[1], -1).swapaxes(1, 2).reshape(parts * grid[1], -1)
-        leaves.append(stock_dot(weights.astype(x.dtype), x).reshape(-1, 2, count))
-    (s, t), unit = leaves, units[0] * units[1]
-    terms = [s[:, 0] * t[:, 0]]
-    if balance is not None:
-        both = s * 2.0**balance + t[:, ::-1]
-        terms.append(both[:, 0] * both[:, 1] * 2.0**-balance)
-    sample = np.concatenate(terms)
-    sample[np.abs(sample) < unit / 8 * bool(method.tree.levels)] = 0
-    shares = [share(sides[0].over(sample), [*range(count)], unit, range(3))]
-    for side, summary, own in zip(sides, summaries, units, strict=True):
+    inner, unit = places(repetition.ENTRIES, cut.depth), units[0] * units[1]
+    tilt, least = 0.0 if balance is None else 2.0**balance, unit / 8 * bool(method.tree.levels)
+    sample = TermSample(places(repetition.PAIRS, fewest), inner, tilt, least)
+    counts = [sides[0].leaf_counts(sides[1], method.running_tree, sample, limits(unit))[:3]]
+    at = places(len(inner), k)
+    counts += [side.counts(at, limits(own)) for side, own in zip(sides, units, strict=True)]
+    shares = [x.flat * cut.length / k for x in summaries]
+    for found, count in zip(counts, (len(inner), len(at), len(at)), strict=True):
         shares += [
-            share(side, places(count, k), own, range(4)),
-            summary.flat * cut.length / k,
+            (x - by) / (count - 1 - by) for x, by in zip(found, repetition.BY_CHANCE, strict=False)
         ]
     return min(1.0, max(shares))

@@ -106,27 +106,4 @@ std::uint32_t measure(const Component& component, const Segmented& cut, bool cli
   return checksum;
 }
 
-std::array<double, kRepeats> repeats(const Component& component, const std::vector<Index>& depths,
-                                     const Limits& limits) {
-  const Kernels& kernels = *component.kernels;
-  const Matrix source = component.matrix.transposed();
-  const Index lanes = source.columns.count, stretch = kShortestLine / kernels.size;
-  alignas(kCacheLine) char lines[kSampled][kShortestLine] = {};
-  std::array<double, kRepeats> most{};
-  for (Index first = 0; first < lanes; first += stretch) {
-    const Index count = std::min(stretch, lanes - first), length = round_up(count, kPadding);
-    for (size_t i = 0; i < depths.size(); ++i) {
-      const Summand entries{source.at(depths[i], first), count, component.part,
-                            source.scale(depths[i], first, kernels.size, false)};
-      kernels.sum_lines[static_cast<int>(source.type)](lines[i], length, false, &entries, 1,
-                                                       source.columns.stride, 0);
-      if (const Index hole = depths[i] - first; source.is_hollow && 0 <= hole && hole < count) {
-        std::fill_n(lines[i] + hole * kernels.size, kernels.size, 0);
-      }
-    }
-    kernels.repeats(lines[0], length, kShortestLine, limits, most.data());
-  }
-  return most;
-}
-
 }  // namespace fmm

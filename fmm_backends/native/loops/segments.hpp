@@ -30,8 +30,4 @@ std::uint32_t measure(const Component& component, const Segmented& cut, bool cli
 // Any NaN makes the least Σx² zero.
 std::vector<double> extremes(const Matrix& sizes, const Matrix& energies);
 
-// `Kernels::repeats` over every lane, for its scaled entries at up to kSampled depths.
-std::array<double, kRepeats> repeats(const Component& component, const std::vector<Index>& depths,
-                                     const Limits& limits);
-
 }  // namespace fmm
