@@ -116,10 +116,20 @@ struct Runs {
   Index stride, count;
 };
 
+// Rows of C that are to be weight·sums + beta·bias, rounded as `AddLine` and `FinishLine` would.
+// All three are of T, with contiguous rows. Null `bias` for none.
+struct Result {
+  char* c;
+  const char* bias;
+  Index stride, bias_stride;
+  double weight, beta;
+};
+
 // One chain of a column of tiles. The panel of B is b[step][width], of which so many `vectors` are
 // wanted, and it stays in L1 while those of A pass: a[step][rows], `a_stride` bytes apart.
 //
 // A piece's chains are summed in `earlier`. The last one sets `out` to that, or adds it if `onto`.
+// With a `result`, it leaves `out` as it is, and makes that instead.
 struct Chain {
   const char *a, *b;
   Index a_stride, vectors;
@@ -128,6 +138,7 @@ struct Chain {
   char *earlier, *out;
   Index out_stride;
   bool is_first, is_last, onto;
+  const Result* result;
   const char *paired_rows, *paired_columns;  // what `pair_rows` and `pair_columns` have made
   const Runs* prefetches;                    // to be fetched meanwhile, as far as there is time
   Index prefetch_count;                      // of all their runs

@@ -15,7 +15,6 @@ namespace {
 // Sixteen registers hold a wide enough tile only if B is read once for both of its rows. So the
 // second row is stored as its difference from the first, and is added to the first one's sums.
 constexpr bool kDifferences = kPairedRows == 2 && kPairedVectors == 5;
-constexpr int kUnrolled = 3;  // triples, between two prefetches
 
 // x + y, where it stands: GCC would form a round's sums early, and spill them.
 template <class T>
@@ -30,27 +29,6 @@ FMM_INLINE Vector<T> plus(Vector<T> x, const Vector<T>& y) {
   return sum;
 #else
   return x + y;
-#endif
-}
-
-// The same, with y loaded within the instruction.
-template <class T>
-FMM_INLINE Vector<T> plus_from(Vector<T> x, const char* y) {
-#if defined(__x86_64__) && defined(__FMA__)
-  using Bytes = char[kVectorBytes];
-  Vector<T> sum;
-  if constexpr (sizeof(T) == 4) {
-    __asm__ volatile("vaddps %2, %1, %0"
-                     : "=v"(sum)
-                     : "v"(x), "m"(*reinterpret_cast<const Bytes*>(y)));
-  } else {
-    __asm__ volatile("vaddpd %2, %1, %0"
-                     : "=v"(sum)
-                     : "v"(x), "m"(*reinterpret_cast<const Bytes*>(y)));
-  }
-  return sum;
-#else
-  return x + load<Vector<T>>(y);
 #endif
 }
 
@@ -110,48 +88,40 @@ void pair_rows(const Chain& chain, char* to) {
   }
 }
 
-template <class T, int Vectors>
-using Tile = Vector<T>[kPairedRows][Vectors];
+template <class T>
+using Tile = Vector<T>[kPairedRows][kPairedVectors];
 
 constexpr int kPairedStep = kDifferences ? 2 : kRows;  // entries of A
 
 template <class T, int Vectors>
-FMM_INLINE void add_pair(Tile<T, Vectors>& sum, const T* a, const char* b, int step) {
-  const auto of_a = [&](int i, int next) __attribute__((always_inline)) {
-    return a[(step + next) * kPairedStep + i] - Vector<T>{};
-  };
-  const auto of_b = [&](int j, int next) __attribute__((always_inline)) {
-    return b + (step + next) * kPairedWidth + j * kVectorBytes;
-  };
-  if constexpr (kDifferences) {
-    const Vector<T> first[] = {of_a(0, 0), of_a(1, 0)}, second[] = {of_a(0, 1), of_a(1, 1)};
-    FMM_UNROLL for (int j = 0; j < Vectors; ++j) {
-      const auto x = plus_from<T>(first[0], of_b(j, 1)), y = plus_from<T>(second[0], of_b(j, 0));
-      sum[0][j] = accumulate<T>(sum[0][j], x, y);
-      sum[1][j] = accumulate<T>(sum[1][j], plus<T>(x, first[1]), plus<T>(y, second[1]));
-    }
-  } else {
-    Vector<T> x[Vectors], y[Vectors];
-    FMM_UNROLL for (int j = 0; j < Vectors; ++j) {
-      y[j] = load<Vector<T>>(of_b(j, 0)), x[j] = load<Vector<T>>(of_b(j, 1));
-    }
-    FMM_UNROLL for (int i = 0; i < kPairedRows; ++i) {
-      const Vector<T> first = of_a(i, 0), second = of_a(i, 1);
-      FMM_UNROLL for (int j = 0; j < Vectors; ++j) {
-        sum[i][j] = accumulate<T>(sum[i][j], plus<T>(first, x[j]), plus<T>(second, y[j]));
-      }
-    }
-  }
-}
-
-template <class T, int Vectors>
-FMM_INLINE void add_term(Tile<T, Vectors>& sum, const T* a, const char* b, int step) {
+FMM_INLINE void add_term(Tile<T>& sum, const T* a, const char* b, int step) {
   FMM_UNROLL for (int j = 0; j < Vectors; ++j) {
     const auto y = load<Vector<T>>(b + step * kPairedWidth + j * kVectorBytes);
     FMM_UNROLL for (int i = 0; i < kPairedRows; ++i) {
       sum[i][j] = accumulate<T>(sum[i][j], a[step * kPairedStep + i] - Vector<T>{}, y);
     }
   }
+}
+
+template <class T, int Vectors, int Step>
+FMM_INLINE void add_triple(Tile<T>& sum, const T* a, const char* b) {
+#ifdef FMM_AVX2
+  add_triple_avx2<T, Vectors, Step>(sum, a, b);
+#else
+  Vector<T> x[Vectors], y[Vectors];
+  FMM_UNROLL for (int j = 0; j < Vectors; ++j) {
+    y[j] = load<Vector<T>>(b + Step * kPairedWidth + j * kVectorBytes);
+    x[j] = load<Vector<T>>(b + (Step + 1) * kPairedWidth + j * kVectorBytes);
+  }
+  FMM_UNROLL for (int i = 0; i < kPairedRows; ++i) {
+    const Vector<T> first = a[Step * kPairedStep + i] - Vector<T>{};
+    const Vector<T> second = a[(Step + 1) * kPairedStep + i] - Vector<T>{};
+    FMM_UNROLL for (int j = 0; j < Vectors; ++j) {
+      sum[i][j] = accumulate<T>(sum[i][j], plus<T>(first, x[j]), plus<T>(second, y[j]));
+    }
+  }
+  add_term<T, Vectors>(sum, a, b, Step + 2);
+#endif
 }
 
 template <class T, int Vectors>
@@ -165,30 +135,26 @@ __attribute__((noinline)) void make_paired_chain(const Chain& chain) {
                                     first * kRows + top % kRows;
     const T* const end = a + steps * kPairedStep;
     const char* b = chain.b + first * kPairedWidth;
-    Tile<T, Vectors> sum;
+    Tile<T> sum = {};
     FMM_UNROLL for (int i = 0; i < kPairedRows; ++i) {
       const Vector<T> term = terms[top + i] - Vector<T>{};
       FMM_UNROLL for (int j = 0; j < Vectors; ++j) {
-        sum[i][j] = plus_from<T>(term, chain.paired_columns + j * kVectorBytes);
+        sum[i][j] = term + load<Vector<T>>(chain.paired_columns + j * kVectorBytes);
       }
     }
     const auto advance = [&](int count) __attribute__((always_inline)) {
       a += count * kPairedStep, b += count * kPairedWidth;
     };
     pending.start_tile();
-    for (; a + 3 * kUnrolled * kPairedStep <= end; advance(3 * kUnrolled)) {
+    for (; a + 9 * kPairedStep <= end; advance(9)) {
       pending.fetch_one();
-      if constexpr (!kDifferences)
-        prefetch<3 * kUnrolled * kRows * sizeof(T), kToL1>(a, chain.a_stride);
-      FMM_UNROLL for (int step = 0; step < 3 * kUnrolled; step += 3) {
-        add_pair<T, Vectors>(sum, a, b, step), add_term<T, Vectors>(sum, a, b, step + 2);
-      }
+      if constexpr (!kDifferences) prefetch<9 * kRows * sizeof(T), kToL1>(a, chain.a_stride);
+      add_triple<T, Vectors, 0>(sum, a, b), add_triple<T, Vectors, 3>(sum, a, b),
+          add_triple<T, Vectors, 6>(sum, a, b);
     }
-    for (; a + 3 * kPairedStep <= end; advance(3)) {
-      add_pair<T, Vectors>(sum, a, b, 0), add_term<T, Vectors>(sum, a, b, 2);
-    }
+    for (; a + 3 * kPairedStep <= end; advance(3)) add_triple<T, Vectors, 0>(sum, a, b);
     for (; a < end; advance(1)) add_term<T, Vectors>(sum, a, b, 0);
-    finish_chain<T>(sum, chain, top);
+    finish_chain<T, Vectors>(sum, chain, top);
   }
 }
 

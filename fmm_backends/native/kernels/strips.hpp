@@ -75,8 +75,9 @@ __attribute__((noinline)) void subtract(char* strip, const char* panel, Index de
       rank_one<T, kVectors>(sum, a, strip);
     }
   } while (a < end);
-  for_each_sum<T>(sum, strip, kVectors * kVectorBytes,
-                  [](char* at, Vector<T> x) { return store(at, load<Vector<T>>(at) - x), x; });
+  for_each_sum<T, kVectors>(sum, strip, kVectors * kVectorBytes, [](char* at, Vector<T> x) {
+    return store(at, load<Vector<T>>(at) - x), x;
+  });
 }
 
 template <class T>

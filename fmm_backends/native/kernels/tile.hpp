@@ -1,7 +1,7 @@
 // The micro-kernel: a column of tiles of a product, from packed panels.
 #pragma once
 
-#include "vector.hpp"
+#include "avx2.hpp"
 
 namespace fmm {
 namespace {
@@ -47,7 +47,7 @@ FMM_INLINE Vector<T> accumulate_from(Vector<T> sum, const T* x, Vector<T> y, int
 }
 
 template <class T, int Vectors>
-FMM_INLINE void rank_one(Vector<T> (&sum)[kRows][Vectors], const T* a, const char* b) {
+FMM_INLINE void rank_one(Vector<T> (&sum)[kRows][kVectors], const T* a, const char* b) {
   Vector<T> row[Vectors];
   FMM_UNROLL for (int j = 0; j < Vectors; ++j) row[j] = load<Vector<T>>(b + j * kVectorBytes);
   FMM_UNROLL for (int i = 0; i < kRows; ++i) {
@@ -57,8 +57,21 @@ FMM_INLINE void rank_one(Vector<T> (&sum)[kRows][Vectors], const T* a, const cha
   }
 }
 
-template <class T, int Rows, int Vectors, class Visit>
-FMM_INLINE void for_each_sum(Vector<T> (&sum)[Rows][Vectors], char* at, Index stride, Visit visit) {
+template <class T, int Vectors>
+FMM_INLINE void add_round(Vector<T> (&sum)[kRows][kVectors], const T* a, const char* b) {
+#ifdef FMM_AVX2
+  if constexpr (T(0.5) != 0) return add_round_avx2<T, Vectors>(sum, a, b);
+#endif
+  constexpr Index width = kVectors * kVectorBytes;
+  FMM_UNROLL for (int step = 0; step < kRound; ++step) {
+    if constexpr (kStepsAhead > 0) prefetch<width, kToL1>(b, (step + kStepsAhead) * width);
+    rank_one<T, Vectors>(sum, a + step * kRows, b + step * width);
+  }
+}
+
+// The first `Vectors` of each row become what visit(place, sum) returns.
+template <class T, int Vectors, int Rows, int Width, class Byte, class Visit>
+FMM_INLINE void for_each_sum(Vector<T> (&sum)[Rows][Width], Byte* at, Index stride, Visit visit) {
   FMM_UNROLL for (int i = 0; i < Rows; ++i, at += stride) {
     FMM_UNROLL for (int j = 0; j < Vectors; ++j) sum[i][j] =
         visit(at + j * kVectorBytes, sum[i][j]);
@@ -66,18 +79,29 @@ FMM_INLINE void for_each_sum(Vector<T> (&sum)[Rows][Vectors], char* at, Index st
 }
 
 // Adds the tile at row `top` to the earlier chains of its piece, and with the last one to `out`.
-template <class T, int Rows, int Vectors>
-FMM_INLINE void finish_chain(Vector<T> (&sum)[Rows][Vectors], const Chain& chain, Index top) {
+template <class T, int Vectors, int Rows, int Width>
+FMM_INLINE void finish_chain(Vector<T> (&sum)[Rows][Width], const Chain& chain, Index top) {
   constexpr Index width = Vectors * kVectorBytes;
   const auto add = [](char* at, Vector<T> x) { return x + load<Vector<T>>(at); };
   const auto keep = [](char* at, Vector<T> x) { return store(at, x), x; };
   char* const earlier = chain.earlier + top * width;
-  if (!chain.is_first) for_each_sum<T>(sum, earlier, width, add);
-  if (!chain.is_last) return for_each_sum<T>(sum, earlier, width, keep);
+  if (!chain.is_first) for_each_sum<T, Vectors>(sum, earlier, width, add);
+  if (!chain.is_last) return for_each_sum<T, Vectors>(sum, earlier, width, keep);
   const Index stride = chain.out_stride;
   char* const out = chain.out + top * stride;
-  if (chain.onto) for_each_sum<T>(sum, out, stride, add);
-  for_each_sum<T>(sum, out, stride, keep);
+  if (chain.onto) for_each_sum<T, Vectors>(sum, out, stride, add);
+  if (!chain.result) return for_each_sum<T, Vectors>(sum, out, stride, keep);
+  const Result result = *chain.result;
+  const Vector<T> weight = weight_as<T>(result.weight) - Vector<T>{};
+  const Vector<T> beta = weight_as<T>(result.beta) - Vector<T>{};
+  for_each_sum<T, Vectors>(sum, out, 0,
+                           [=](char*, Vector<T> x) { return Vector<T>{} + weight * x; });
+  if (result.bias) {
+    for_each_sum<T, Vectors>(
+        sum, result.bias + top * result.bias_stride, result.bias_stride,
+        [=](const char* at, Vector<T> x) { return x + beta * load<Vector<T>>(at); });
+  }
+  for_each_sum<T, Vectors>(sum, result.c + top * result.stride, result.stride, keep);
 }
 
 // Shares a chain's prefetches out among its tiles.
@@ -121,9 +145,9 @@ __attribute__((noinline)) void make_chain(const Chain& chain) {
     }
     const T* const panel = reinterpret_cast<const T*>(chain.a + tile * chain.a_stride);
     const char* b = chain.b + first * width;
-    Vector<T> sum[kRows][Vectors];
+    Vector<T> sum[kRows][kVectors];
     FMM_UNROLL for (int i = 0; i < kRows; ++i) {
-      FMM_UNROLL for (int j = 0; j < Vectors; ++j) sum[i][j] = Vector<T>{};
+      FMM_UNROLL for (int j = 0; j < kVectors; ++j) sum[i][j] = Vector<T>{};
     }
     pending.start_tile();
     const Index below = chain.a_stride;
@@ -131,12 +155,9 @@ __attribute__((noinline)) void make_chain(const Chain& chain) {
          a += kRound * kRows, b += kRound * width) {
       pending.fetch_one();
       prefetch<kRound * kRows * sizeof(T), kToL1>(a, below);
-      FMM_UNROLL for (int step = 0; step < kRound; ++step) {
-        if constexpr (kStepsAhead > 0) prefetch<width, kToL1>(b, (step + kStepsAhead) * width);
-        rank_one<T, Vectors>(sum, a + step * kRows, b + step * width);
-      }
+      add_round<T, Vectors>(sum, a, b);
     }
-    finish_chain<T>(sum, chain, tile * kRows);
+    finish_chain<T, Vectors>(sum, chain, tile * kRows);
   }
 }
 

@@ -1,6 +1,8 @@
 // Gather: combines the products of a group's leaves, and adds them to the blocks of C.
 #pragma once
 
+#include <optional>
+
 #include "layout.hpp"
 #include "prefetch.hpp"
 #include "product.hpp"
@@ -18,7 +20,7 @@ class Gather {
   // Part of a leaf's product: `count` entries of some rows, which is at most kLongestLine.
   struct Patch {
     Index row, rows, first, count;
-    const char* values;
+    char* values;
     Index stride;
   };
 
@@ -30,6 +32,8 @@ class Gather {
         staging_(product.schedule->subtree(step.group).c),
         parts_(info(product.c.type).parts),
         finishes_(product.bias.data || product.buffered || !is_working(product.c.type, kernels)),
+        is_only_(product.schedule->is_classical() && product.real_products.size() == 1 &&
+                 parts_ == 1 && is_working(product.c.type, kernels)),
         stretches_(
             ceil_div(step.columns.count * kernels.size,
                      std::clamp(round_up(kRowBytes / product.schedule->most_leaves, kShortestLine),
@@ -66,10 +70,9 @@ class Gather {
         add(staging_.blocks[block], staging_.sums[block].first->weight, some, 4, scratch);
       }
     };
-    const Index diagonal = step_.rows.at(0, patch.row) - step_.columns.at(0, patch.first);
-    const Index lowest = diagonal + product_.pattern.lowest;
-    const Index highest = diagonal + product_.pattern.highest;
-    if (lowest + patch.rows <= 1 && highest + 1 >= patch.count) return add_all(patch);
+    if (is_wanted(patch)) return add_all(patch);
+    const Index lowest = diagonal(patch) + product_.pattern.lowest;
+    const Index highest = diagonal(patch) + product_.pattern.highest;
     for (Index i = 0; i < patch.rows; ++i) {
       const Index from = std::max<Index>(0, lowest + i),
                   to = std::min(patch.count, highest + i + 1);
@@ -77,6 +80,21 @@ class Gather {
       add_all({patch.row + i, 1, patch.first + from, to - from,
                patch.values + i * patch.stride + from * kernels_.size, 0});
     }
+  }
+
+  // How the micro-kernel can make such a patch by itself, if it has whole tiles and nothing else is
+  // to be added to them.
+  std::optional<Result> result(const Patch& patch) const {
+    const Matrix &c = product_.c, &bias = product_.bias;
+    const bool is_plain =
+        is_only_ && !c.rows.factors && (!bias.data || bias.columns.stride == kernels_.size);
+    const bool is_whole = patch.rows % kernels_.rows == 0 && patch.count % kernels_.lanes == 0;
+    if (!is_plain || !is_whole || !is_wanted(patch)) return {};
+    const Index row = step_.rows.at(0, patch.row), column = step_.columns.at(0, patch.first);
+    const double weight =
+        staging_.sums[0].first->weight * product_.schedule->c[0].first->coefficient;
+    return Result{c.at(row, column), bias.data ? bias.at(row, column) : nullptr, c.rows.stride,
+                  bias.rows.stride,  weight * product_.real_products[0].c.real,  product_.beta};
   }
 
   void prefetch_alone(Index row, Index rows, Index first, Index count, Prefetches& list) const {
@@ -95,6 +113,15 @@ class Gather {
     Index stride;
     bool is_first, is_last;
   };
+
+  Index diagonal(const Patch& patch) const {
+    return step_.rows.at(0, patch.row) - step_.columns.at(0, patch.first);
+  }
+
+  bool is_wanted(const Patch& patch) const {
+    return diagonal(patch) + product_.pattern.lowest + patch.rows <= 1 &&
+           diagonal(patch) + product_.pattern.highest + 1 >= patch.count;
+  }
 
   template <class Visit>
   void for_each_target(Block offset, Index line, Index first, Index count, Visit visit) const {
@@ -148,6 +175,7 @@ class Gather {
   const Staging& staging_;
   Index parts_;
   bool finishes_;
+  bool is_only_;  // whether one real leaf makes all of a C that has the working type
   Index stretches_, length_;
 };
 

@@ -12,7 +12,7 @@ namespace fmm {
 // rows, and each makes all the pieces of its own. The micro-kernel prefetches the next chain of B,
 // the place of the results, and towards the end of a tier, the next tier.
 class Multiply {
-  static constexpr Index kMostPanels = 48;          // in a block
+  static constexpr Index kMostPanels = 64;          // in a block
   static constexpr Index kStripPanels = 4;          // that go to C together
   static constexpr Index kTail = 3;                 // panels during which the next tier is fetched
   static constexpr Index kFewestRows = 32;          // that are worth streaming a block for
@@ -99,18 +99,26 @@ class Multiply {
     if (tier.row == tier.run.first) paired_panels_ = 0;
     if (tail <= 0) return void(next_ = after(tier));
     const Span of_a = prepare_rows(tier);
-    for (Index panel = first; panel < last; ++panel) {
-      const Index left = last - panel, place = (panel - first) % kStripPanels;
-      if (left == tail) next_ = after(tier);
-      Chain chain = chain_of(tier, panel, wanted_rows(tier, panel));
-      if (is_whole_)
-        chain.out = scratch_ + kStripAt + place * panel_bytes(), chain.out_stride = kStripStride;
-      multiply_panel(tier, panel, of_a, chain, left, tail);
-      if (!is_finished(tier) || (place + 1 < kStripPanels && left > 1)) continue;
-      gather_->add_alone({tier.row, std::min(tier.rows, step_.rows.count - tier.row),
-                          (panel - place) * b_.width, columns_of(panel - place, place + 1),
-                          chain.out - place * panel_bytes(), chain.out_stride},
-                         scratch_);
+    for (Index start = first; start < last; start += kStripPanels) {
+      const Index stop = std::min(last, start + kStripPanels);
+      const Gather::Patch strip{tier.row,
+                                std::min(tier.rows, step_.rows.count - tier.row),
+                                start * b_.width,
+                                columns_of(start, stop - start),
+                                is_whole_
+                                    ? scratch_ + kStripAt
+                                    : products_.at(tier.leaf, tier.row) + start * panel_bytes(),
+                                is_whole_ ? kStripStride : products_.stride};
+      std::optional<Result> result = is_finished(tier) ? gather_->result(strip) : std::nullopt;
+      for (Index panel = start; panel < stop; ++panel) {
+        if (last - panel == tail) next_ = after(tier);
+        Chain chain = chain_of(tier, panel, wanted_rows(tier, panel));
+        chain.out = strip.values + (panel - start) * panel_bytes(), chain.out_stride = strip.stride;
+        chain.result = result ? &*result : nullptr;
+        multiply_panel(tier, panel, of_a, chain, last - panel, tail);
+        if (result) result->c += panel_bytes(), result->bias += result->bias ? panel_bytes() : 0;
+      }
+      if (is_finished(tier) && !result) gather_->add_alone(strip, scratch_);
     }
   }
 
@@ -125,7 +133,8 @@ class Multiply {
     Span depth = used(pattern_.b, step_.columns, panel * b_.width, b_.width, of_a, tier.piece);
     if (depth.last <= depth.first) depth = {0, 0};  // which makes zeros
     const Index skipped = depth.first / length;
-    const Index chains = depth.last ? ceil_div(depth.last, length) - skipped : !chain.onto;
+    const Index chains =
+        depth.last ? ceil_div(depth.last, length) - skipped : !chain.onto || chain.result;
     for (Index i = 0; i < chains; ++i) {
       const Index number = skipped + i;
       chain.is_first = i == 0, chain.is_last = i + 1 == chains;
@@ -155,8 +164,6 @@ class Multiply {
     chain.vectors = ceil_div(columns_of(panel, 1), kernels_.lanes);
     chain.spans = pattern_.a.first ? spans_ : nullptr;
     chain.earlier = scratch_ + kEarlierAt;
-    chain.out = products_.at(tier.leaf, tier.row) + panel * panel_bytes();
-    chain.out_stride = products_.stride;
     chain.onto = tier.piece > 0 || !step_.depth.is_first();
     return chain;
   }

@@ -66,6 +66,10 @@ struct Schedule {
            std::vector<Subtree> subtrees);
 
   Index groups() const { return subtree_of.size(); }
+  bool is_classical() const {
+    return grid == Shape{1, 1, 1} && most_leaves == 1 && c.items.size() == 1 &&
+           subtree(0).c.sums.items.size() == 1;
+  }
   const Subtree& subtree(Index group) const { return subtrees[subtree_of[group]]; }
 
   // The first and the last group that add to a block of C.
