@@ -109,11 +109,10 @@ class Paired(Plain):
         return {Paired(128): 0.0, Paired(64): 0.03}
 
     def seconds(self, leaf: Shape, working: str, machine: Machine) -> float:
+        """The corrections cost as much as a few more rows and columns."""
         m, k, n = leaf
-        return (
-            super().seconds((m, ceil_div(k, 16) * 16, n), working, machine)
-            / machine.rates["paired"]
-        )
+        padded = m + 4, ceil_div(k, 16) * 16, n + 12
+        return super().seconds(padded, working, machine) / machine.rates["paired"]
 
 
 LIBRARY, PLAIN, PAIRED = Kernel(), Plain(), Paired()

@@ -27,11 +27,12 @@ _FITTED = {
     64: {"numpy": 0.89, "torch": 0.99, "jax": 0.82},
     32: {"numpy": 1.0, "torch": 1.0, "jax": 0.85},
 }
+_ON_ZEN_3 = _FITTED | {32: {"numpy": 0.92, "torch": 0.84, "jax": 0.85}}
 _ON_ZEN_5 = {"numpy": 0.95, "torch": 0.45, "jax": 1.0}
 _AHEAD = {width: dict.fromkeys(shares, 1.02) for width, shares in _FITTED.items()}
 _CORES = {
     "skylake": _Core(80e9, _FITTED, stage=5e9, gather=8e9, scan=7e9),
-    "zen3": _Core(80e9, _FITTED, stage=7.5e9, gather=10e9, scan=8e9, paired=1.2, double=0.95),
+    "zen3": _Core(80e9, _ON_ZEN_3, stage=9e9, gather=10e9, scan=8e9, paired=1.15, calls=0.7),
     # From one noisy virtual machine. MKL leaves its wide vectors unused.
     "zen5": _Core(
         150e9,

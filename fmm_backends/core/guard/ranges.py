@@ -10,6 +10,7 @@ import sys
 from array_api_compat import array_namespace
 
 from fmm_backends.core.dtypes import Array
+from fmm_backends.core.guard.operand import every
 from fmm_backends.core.planner.plan import Plan
 from fmm_backends.core.scaling import Factors
 
@@ -42,7 +43,7 @@ def squares_fit(a: Array, b: Array) -> bool:
     """Whether two peaks are far enough from both ends of the range for a fast kernel."""
     xp = array_namespace(a)
     edge = float(xp.finfo(a.dtype).max) ** (1 / 3)
-    return bool(xp.all((1 / edge < a) & (a < edge) & (1 / edge < b) & (b < edge)))
+    return bool(every((1 / edge < a) & (a < edge) & (1 / edge < b) & (b < edge)))
 
 
 def keeps_digits(gain: float, like: Array) -> bool:
