@@ -148,3 +148,23 @@ def test_moments_and_the_engine_itself_are_checked():
         engine("mmx")
     with pytest.raises(ValueError, match="threads"):
         engine(threads=0)
+
+
+@pytest.mark.parametrize(
+    ("spoiled", "cause"),
+    [
+        ({"parts": 3}, "a whole grid"),
+        ({"parts": 0}, "a whole grid"),
+        ({"weights": np.ones((6, 4))}, "the same leaves"),
+        ({"lanes": [3]}, "some lines"),
+        ({"lanes": []}, "some lines"),
+        ({"depths": [-1]}, "inner indices"),
+        ({"depths": [0] * 17}, "inner indices"),
+    ],
+)
+def test_a_sample_of_the_leaves_is_checked(spoiled, cause):
+    good = {"weights": np.ones((7, 4)), "parts": 2, "lanes": [0], "depths": [1]}
+    weights, parts, lanes, depths = (good | spoiled).values()
+    sides = (np.ones((3, 4)), np.ones((7, 4)), 2), (np.ones((3, 4)), weights, parts)
+    with pytest.raises(ValueError, match=cause):
+        engine().leaf_repeats(*sides, "float64", lanes, depths, 0.0, 0.0, 1.0, 1.0, 1.0)
