@@ -142,18 +142,16 @@ __attribute__((noinline)) void make_paired_chain(const Chain& chain) {
         sum[i][j] = term + load<Vector<T>>(chain.paired_columns + j * kVectorBytes);
       }
     }
-    const auto advance = [&](int count) __attribute__((always_inline)) {
-      a += count * kPairedStep, b += count * kPairedWidth;
-    };
     pending.start_tile();
-    for (; a + 9 * kPairedStep <= end; advance(9)) {
+    for (; a + 9 * kPairedStep <= end; a += 9 * kPairedStep, b += 9 * kPairedWidth) {
       pending.fetch_one();
       if constexpr (!kDifferences) prefetch<9 * kRows * sizeof(T), kToL1>(a, chain.a_stride);
       add_triple<T, Vectors, 0>(sum, a, b), add_triple<T, Vectors, 3>(sum, a, b),
           add_triple<T, Vectors, 6>(sum, a, b);
     }
-    for (; a + 3 * kPairedStep <= end; advance(3)) add_triple<T, Vectors, 0>(sum, a, b);
-    for (; a < end; advance(1)) add_term<T, Vectors>(sum, a, b, 0);
+    for (; a + 3 * kPairedStep <= end; a += 3 * kPairedStep, b += 3 * kPairedWidth)
+      add_triple<T, Vectors, 0>(sum, a, b);
+    for (; a < end; a += kPairedStep, b += kPairedWidth) add_term<T, Vectors>(sum, a, b, 0);
     finish_chain<T, Vectors>(sum, chain, top);
   }
 }

@@ -123,7 +123,7 @@ void repeats(const char* lines, Index count, Index stride, const Limits& limits,
       }
       const V counts = x[i] > 0 ? one : zero;
       found[0] += x[i] < tiny ? counts : zero, found[1] += is_near ? counts : zero;
-      found[2] += ends_alike & (low[i] > 0) ? counts : zero;
+      found[2] += (ends_alike & (low[i] > 0)) ? counts : zero;
       found[3] += low[i] == 0 ? counts : zero;
     }
     FMM_UNROLL for (int j = 0; j < kRepeats; ++j) most[j] = larger<T>(most[j], found[j]);
