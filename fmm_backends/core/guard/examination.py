@@ -266,7 +266,7 @@ def _unscaled_or_outside(first: Candidate, is_in_range: bool) -> Iterator[Candid
     """An outside step needs only the lines' norms, which are known. The likelier comes first."""
     if not is_in_range:
         return
-    if not first.at_a_glance(first.plan.methods[0]):
+    if first.context.is_rehearsed or not first.at_a_glance(first.plan.methods[0]):
         sides = first.a, first.b
         steps = [scaling.levelling(side.squares**0.5) for side in sides]
         if any(x is not None for x in steps) and first.budget.spend(first.budget.one_pass / 2):

@@ -18,6 +18,7 @@ from fmm_backends.core.guard.verdict import Context, Verdict
 from fmm_backends.core.kernels import Kernel
 from fmm_backends.core.planner.method import Method
 from fmm_backends.core.planner.plan import Plan
+from fmm_backends.core.routes import Reason
 from fmm_backends.core.scanner import Cut, Indices, Limits, Scanner
 from fmm_backends.core.summation import Roundings, ceil_div
 from fmm_backends.core.tree import Tree
@@ -115,7 +116,8 @@ def applies(plan: Plan, context: Context) -> bool:
 def glance(plan: Plan, a: Summariser, b: Summariser, context: Context) -> Verdict | None:
     """The plan's first method with no scaling, if that plainly keeps the entrywise promise.
 
-    After a rehearsal, lines that are too uneven for the plain floor are clipped.
+    After a rehearsal, lines that are too uneven for the plain floor are clipped. The verdict is
+    then a refusal if no floor could reach the noise of these operands, unless they were scaled.
     """
     if not applies(plan, context):
         return None
@@ -133,7 +135,7 @@ def glance(plan: Plan, a: Summariser, b: Summariser, context: Context) -> Verdic
         return verdict._replace(proved=True)
     reach = _CLIPPED_SHARE * x.least_total * y.least_total / k if context.is_rehearsed else floor
     if plan.policy.accuracy == "proved" or not noise.estimate(method.kernel, 0.0) < reach * room:
-        return None
+        return Verdict(None, Reason.AT_RISK) if context.is_rehearsed else None
     if noise.estimate(method.kernel, 1.0) < floor * room:
         return verdict
     estimate = noise.estimate(

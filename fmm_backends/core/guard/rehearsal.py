@@ -12,7 +12,7 @@ import numpy as np
 from fmm_backends.core.dtypes import DTYPES, Matrix
 from fmm_backends.core.guard import floors, glance
 from fmm_backends.core.guard.budget import Budget
-from fmm_backends.core.guard.examination import examine
+from fmm_backends.core.guard.examination import examine, range_refusal
 from fmm_backends.core.guard.glance import Summariser
 from fmm_backends.core.guard.search import Scanners
 from fmm_backends.core.guard.verdict import Context, Verdict
@@ -39,25 +39,33 @@ def examine_matrices(
     is_uneven = glance.plain_floor(x, y, plan, how[0]) <= 0
     if not is_uneven and (found := glance.glance(plan, a, b, context)):
         return found
-    if not budget.affords_a_search and (methods := rehearse(plan, a, lines)):
+    # Among uneven lines some are always far worse, and scaling seldom repays the search for it.
+    may_scale = not is_uneven or budget.affords_a_floor
+    if not budget.affords_a_search and (methods := rehearse(plan, a, lines, may_scale)):
         plan, context = replace(plan, methods=methods), context._replace(is_rehearsed=True)
-        return glance.glance(plan, a, b, context) or examine(plan, *scanners, context)
+        found = glance.glance(plan, a, b, context)
+        if found and (found.method or not may_scale):
+            return found
+        return examine(plan, *scanners, context)
+    if may_scale and (budget.affords_a_sample or not (is_uneven and _cancel(*lines))):
+        return examine(plan, *scanners, context)
     # Our classical product may not stand in for one that raises flags, on data that is unread.
-    may_refuse = is_uneven and not (plan.classical_pays and plan.problem.framework.raises_flags)
-    is_hopeless = not budget.affords_a_floor or (not budget.affords_a_sample and _cancel(*lines))
-    if may_refuse and is_hopeless:
-        return Verdict(None, Reason.AT_RISK)
-    return examine(plan, *scanners, context)
+    must_read = plan.classical_pays and plan.problem.framework.raises_flags
+    reason = range_refusal(plan, *scanners, abs(context.alpha)) if must_read else None
+    return Verdict(None, reason or Reason.AT_RISK)
 
 
-def rehearse(plan: Plan, reader: Summariser, lines: list[Matrix]) -> tuple[Method, ...]:
+def rehearse(
+    plan: Plan, reader: Summariser, lines: list[Matrix], may_scale: bool
+) -> tuple[Method, ...]:
     """The plan's methods from the first that is likely to pass and to pay, if there is one."""
     methods = [x for x in plan.methods if x in plan.worth_two_passes]
     if not methods or plan.policy.accuracy != "accurate" or plan.policy.scaling != "auto":
         return ()
-    lines, how = [*map(_levelled, lines)], glance.reading(plan, methods[0])
-    x, y = (reader.over(np.minimum(np.abs(z), floors.CLIP)).summary(*how) for z in lines)
+    levelled, how = [_levelled(z, True) for z in lines], glance.reading(plan, methods[0])
+    x, y = (reader.over(np.minimum(np.abs(z), floors.CLIP)).summary(*how) for z in levelled)
     floor = glance.plain_floor(x, y, plan, how[0])
+    lines = levelled if may_scale else [_levelled(z, False) for z in lines]
     for method in methods if floor > 0 else ():
         how = glance.reading(plan, method)
         x, y = (reader.over(z).summary(*how) for z in lines)
@@ -67,11 +75,12 @@ def rehearse(plan: Plan, reader: Summariser, lines: list[Matrix]) -> tuple[Metho
     return ()
 
 
-def _levelled(lines: Matrix) -> Matrix:
-    """Those that are not zero, each over its mean magnitude; or one of NaN."""
+def _levelled(lines: Matrix, each: bool) -> Matrix:
+    """Those that are not zero, over the mean magnitude of each or of the least; or one of NaN."""
     lines = np.ascontiguousarray(lines)
     means = np.abs(lines).mean(1, keepdims=True)
-    return np.asarray(lines / means)[means[:, 0] != 0 if means.any() else slice(1)]
+    live = means[:, 0] != 0 if means.any() else slice(1)
+    return np.asarray(lines[live] / (means[live] if each else means[live].min()))
 
 
 def _cancel(a: Matrix, b: Matrix) -> bool:

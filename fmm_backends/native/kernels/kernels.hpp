@@ -153,6 +153,11 @@ struct Band {
   Index stride, ahead_stride, lines, count;
 };
 
+struct ScaledBand {
+  Band band;
+  LineScale scale;
+};
+
 // Where Σ|x| and Σx² go, for x cut off at magnitude 1 if `clip`.
 struct Totals {
   char *sizes, *energies;
@@ -225,12 +230,11 @@ struct Kernels {
   void (*moments)(const Band& band, const LineScale& scale, double* totals, char* columns,
                   Index stride);
 
-  // The totals of each run of `length` entries, among the `count` of a scratch line. This
-  // and the next return a checksum: the sum of the 32-bit words of all the magnitudes.
-  std::uint32_t (*sum_segments)(const char* line, Index count, Index length, const Totals& totals);
-  // The totals of each of `count` columns of kBandLines scratch lines, added if `onto`.
-  std::uint32_t (*sum_band)(const char* lines, Index count, Index stride, bool onto,
-                            const Totals& totals);
+  // Of a full band's scaled entries, the totals of each run of `length` in each line. This and the
+  // next return a checksum: the sum of the 32-bit words of all the magnitudes.
+  std::uint32_t (*sum_segments)(const ScaledBand& x, Index length, const Totals& totals);
+  // The totals of each of its columns, added if `onto`.
+  std::uint32_t (*sum_band)(const ScaledBand& x, bool onto, const Totals& totals);
 
   // Of e = energies / unit, in a row for each segment: the largest Σe, Σ weight·e and
   // Σ count·(Σe over a span)² of any of `lanes` columns. `sums` has a cache line for each segment,
@@ -245,9 +249,8 @@ struct Kernels {
   double (*flat)(const char* sizes, const char* energies, Index stride, Index segments, Index lanes,
                  double least);
 
-  // As `agree`, for `lines` scratch lines of x and of y, each of `count` entries.
-  double (*compare)(const char* x, const char* y, Index lines, Index stride, Index count,
-                    double tolerance);
+  // As `agree`, for two bands of one shape.
+  double (*compare)(const ScaledBand& x, const ScaledBand& y, double tolerance);
 
   void (*copy)(const Copy& copy), (*widen)(const Copy& copy);  // from T, and from float32
   // to[i] += factor·from[i], where factors are `step` bytes apart: 0 or the size of T. Returns

@@ -6,18 +6,29 @@
 namespace fmm {
 namespace {
 
-// The sums of the even lanes and of the odd ones.
+// As many sums of its lanes as a band has lines.
 template <class T, int N>
-FMM_INLINE Vector<T, 2> halved(Vector<T, N> x) {
-  if constexpr (N == 2) {
+FMM_INLINE Vector<T, kBandLines> folded(Vector<T, N> x) {
+  if constexpr (N < kBandLines) {
+    return Vector<T, kBandLines>{x[0], x[1]};
+  } else if constexpr (N == kBandLines) {
     return x;
   } else {
     struct Halves {
       Vector<T, N / 2> low, high;
     };
     const auto [low, high] = bits_as<Halves>(x);
-    return halved<T, N / 2>(low + high);
+    return folded<T, N / 2>(low + high);
   }
+}
+
+// Stores the sum of each line's vector.
+template <class T>
+FMM_INLINE void store_totals(char* to, const Vector<T> (&lines)[kBandLines]) {
+  Vector<T, kBandLines> x[kBandLines];
+  FMM_UNROLL for (int l = 0; l < kBandLines; ++l) x[l] = folded<T, kLanes<T>>(lines[l]);
+  transpose_square(x);
+  store(to, (x[0] + x[1]) + (x[2] + x[3]));
 }
 
 using Words = Vector<std::uint32_t>;
@@ -28,53 +39,66 @@ FMM_INLINE std::uint32_t sum_of(Words words) {
   return sum;
 }
 
-template <class T>
-struct Accumulator {
-  Vector<T> sizes, energies;
+// The magnitudes of a full band's scaled entries, which it adds to a checksum.
+template <class T, bool Plain>
+class Magnitudes {
+ public:
+  FMM_INLINE Magnitudes(const ScaledBand& x, bool clip) : band_(x.band), clip_(clip) {
+    FMM_UNROLL for (int l = 0; l < kBandLines; ++l) scaled_[l] = Scaler<T>(x.scale, l);
+  }
 
   // NaN is not cut off.
-  FMM_INLINE void add(const char* at, bool clip, Words& checksum) {
-    Vector<T> size = magnitude<T>(load<Vector<T>>(at));
+  FMM_INLINE Vector<T> operator()(int line, Index i, Index n) {
+    const Vector<T> x = read<T>(band_, line, i, n);
+    const Vector<T> size = magnitude<T>(Plain ? x : scaled_[line](x, i, n));
     checksum += bits_as<Words>(size);
-    if (clip) size = size > 1 ? Vector<T>{} + 1 : size;
-    sizes += size, energies += size * size;
+    return !Plain && clip_ ? (size > 1 ? Vector<T>{} + 1 : size) : size;
   }
+
+  Words checksum{};
+
+ private:
+  const Band band_;
+  const bool clip_;
+  Scaler<T> scaled_[kBandLines];
 };
 
-template <class T>
-std::uint32_t sum_segments(const char* line, Index count, Index length, const Totals& given) {
-  constexpr Count<kLanes<T>> lanes;
+template <class T, bool Plain = false>
+std::uint32_t sum_segments(const ScaledBand& x, Index length, const Totals& given) {
+  if (!Plain && !x.scale.each && !given.clip) return sum_segments<T, true>(x, length, given);
+  Magnitudes<T, Plain> magnitudes(x, given.clip);
   Totals to = given;
-  Words checksum{};
-  for (const char* const end = line + count * sizeof(T); line < end;) {
-    Accumulator<T> sum{};
-    for (Index i = 0; i < length; i += kLanes<T>, line += kVectorBytes) {
-      sum.add(line, to.clip, checksum);
-    }
-    // Both are reduced at once: sizes in the even lanes, and energies in the odd ones.
-    const Vector<T> both =
-        zip<0>(sum.sizes, sum.energies, lanes) + zip<1>(sum.sizes, sum.energies, lanes);
-    const Vector<T, 2> totals = halved<T, kLanes<T>>(both);
-    store<T>(to.sizes, totals[0]), store<T>(to.energies, totals[1]);
+  for (Index first = 0, count = x.band.count; first < count; first += length) {
+    Vector<T> sizes[kBandLines] = {}, energies[kBandLines] = {};
+    const Index left = count - first < length ? count - first : length;
+    for_each_vector<T>(left, [&](Index i, Index n) __attribute__((always_inline)) {
+      FMM_UNROLL for (int l = 0; l < kBandLines; ++l) {
+        const Vector<T> size = magnitudes(l, first + i, n);
+        sizes[l] += size, energies[l] += size * size;
+      }
+    });
+    store_totals<T>(to.sizes, sizes), store_totals<T>(to.energies, energies);
     to.sizes += to.stride, to.energies += to.stride;
   }
-  return sum_of(checksum);
+  return sum_of(magnitudes.checksum);
 }
 
-template <class T>
-std::uint32_t sum_band(const char* lines, Index count, Index stride, bool onto,
-                       const Totals& given) {
+template <class T, bool Plain = false>
+std::uint32_t sum_band(const ScaledBand& x, bool onto, const Totals& given) {
+  if (!Plain && !x.scale.each && !given.clip) return sum_band<T, true>(x, onto, given);
+  Magnitudes<T, Plain> magnitudes(x, given.clip);
   const Totals to = given;
-  Words checksum{};
-  for (Index at = 0; at < count * Index(sizeof(T)); at += kVectorBytes) {
-    Accumulator<T> sum{};
-    if (onto) sum = {load<Vector<T>>(to.sizes + at), load<Vector<T>>(to.energies + at)};
+  for_each_vector<T>(x.band.count, [&](Index i, Index n) __attribute__((always_inline)) {
+    const Index at = i * sizeof(T);
+    Vector<T> sizes{}, energies{};
+    if (onto) sizes = load<Vector<T>>(to.sizes + at), energies = load<Vector<T>>(to.energies + at);
     FMM_UNROLL for (int l = 0; l < kBandLines; ++l) {
-      sum.add(lines + l * stride + at, to.clip, checksum);
+      const Vector<T> size = magnitudes(l, i, n);
+      sizes += size, energies += size * size;
     }
-    store(to.sizes + at, sum.sizes), store(to.energies + at, sum.energies);
-  }
-  return sum_of(checksum);
+    store(to.sizes + at, sizes), store(to.energies + at, energies);
+  });
+  return sum_of(magnitudes.checksum);
 }
 
 template <class T>

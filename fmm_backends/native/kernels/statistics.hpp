@@ -114,19 +114,22 @@ void moments(const Band& band, const LineScale& scale, double* totals, char* col
 }
 
 template <class T>
-double compare(const char* x, const char* y, Index lines, Index stride, Index count,
-               double tolerance) {
+double compare(const ScaledBand& x, const ScaledBand& y, double tolerance) {
   // Below this, rounding is coarser than the tolerance, and a difference may be flushed to zero.
   constexpr T tiny = sizeof(T) == 4 ? 0x1p-102 : 0x1p-969;
+  const Band first = x.band, second = y.band;
   Vector<T> most = {};
   auto agree = most == most;
-  for (Index line = 0; line < lines; ++line, x += stride, y += stride) {
-    for (Index i = 0; i < count * Index{sizeof(T)}; i += kVectorBytes) {
-      const auto p = load<Vector<T>>(x + i), q = load<Vector<T>>(y + i), size = magnitude<T>(q);
+  for (Index l = 0; l < first.lines; ++l) {
+    const Scaler<T> of_x(x.scale, l), of_y(y.scale, l);
+    for_each_vector<T>(first.count, [&](Index i, Index n) __attribute__((always_inline)) {
+      const Vector<T> p = of_x(read<T>(first, l, i, n), i, n);
+      const Vector<T> q = of_y(read<T>(second, l, i, n), i, n);
+      const Vector<T> size = magnitude<T>(q);
       const auto is_near = (size >= tiny) & (magnitude<T>(p - q) <= T(tolerance) * size);
       agree &= tolerance > 0 ? is_near | ((p == 0) & (q == 0)) : p == q;
       most = size > most ? size : most;
-    }
+    });
   }
   T peak = 0;
   for (int lane = 0; lane < kLanes<T>; ++lane) {

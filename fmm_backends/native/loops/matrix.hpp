@@ -56,6 +56,14 @@ struct Matrix {
     return std::abs(columns.stride) <= std::abs(rows.stride);
   }
 
+  // Whether a patch lies within it, and is contiguous rows of floats of that size, to be read as
+  // such.
+  bool is_plain(Index row, Index column, Index height, Index width, Index size) const {
+    const bool has_holes = is_hollow && row < column + width && column < row + height;
+    return !has_holes && row + height <= rows.count && column + width <= columns.count &&
+           columns.stride == size && type == (size == 4 ? Type::float32 : Type::float64);
+  }
+
   // The scaling of the row that starts at (row, column).
   LineScale scale(Index row, Index column, Index size, bool rows_first) const {
     if (!rows.factors) return {};

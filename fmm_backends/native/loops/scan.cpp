@@ -62,16 +62,14 @@ struct Patches {
   Band band(Index row, Index column, Index lines, char* scratch) const {
     const Index count = std::min(width, matrix.columns.count - column), stride = matrix.rows.stride;
     const char* const ahead = matrix.at(std::min(row + lines, matrix.rows.count - lines), column);
-    const bool has_holes = matrix.is_hollow && row < column + count && column < row + lines;
-    if (!has_holes && matrix.columns.stride == kernels.size &&
-        matrix.type == (kernels.size == 4 ? Type::float32 : Type::float64)) {
+    if (matrix.is_plain(row, column, lines, count, kernels.size)) {
       return {matrix.at(row, column), ahead, stride, stride, lines, count};
     }
     const SumLines widen = kernels.sum_lines[static_cast<int>(matrix.type)];
     for (Index line = 0; line < lines; ++line) {
       const Summand source{matrix.at(row + line, column), count, part, {}};
       widen(scratch + line * kSumStride, count, false, &source, 1, matrix.columns.stride, 0);
-      if (const Index hole = row + line - column; has_holes && 0 <= hole && hole < count) {
+      if (const Index hole = row + line - column; matrix.is_hollow && 0 <= hole && hole < count) {
         std::memset(scratch + line * kSumStride + hole * kernels.size, 0, kernels.size);
       }
     }

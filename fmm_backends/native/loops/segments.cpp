@@ -61,14 +61,15 @@ std::uint32_t measure(const Component& component, const Segmented& cut, bool cli
 
   // A unit is a few lanes, whose totals fill whole cache lines.
   const auto along_depth = [&](Index unit, char* scratch, std::uint32_t& checksum) {
-    for (Index lane = unit * kPadding; lane < std::min(cut.lanes, (unit + 1) * kPadding); ++lane) {
+    const Index last = std::min(cut.lanes, (unit + 1) * kPadding);
+    for (Index lane = unit * kPadding; lane < last; lane += kBandLines) {
       for (Index first = 0; first < cut.depth; first += stretch) {
         const Index count = std::min(stretch, cut.depth - first);
-        const Index length = round_up(count, cut.length);
         for (Index leaf = 0; leaf < leaves; ++leaf) {
-          lines.sum(cut.leaves[leaf], {}, lane, first, count, scratch, length, 1);
-          checksum += kernels.sum_segments(scratch, length, cut.length,
-                                           totals(leaf, first / cut.length, lane));
+          const ScaledBand band =
+              lines.band(cut.leaves[leaf], lane, first, count, scratch, kLineStride);
+          checksum +=
+              kernels.sum_segments(band, cut.length, totals(leaf, first / cut.length, lane));
         }
       }
     }
@@ -76,15 +77,12 @@ std::uint32_t measure(const Component& component, const Segmented& cut, bool cli
   // A unit is one segment of a stretch of lanes.
   const auto along_lanes = [&](Index unit, char* scratch, std::uint32_t& checksum) {
     const Index top = unit % segments * cut.length, first = unit / segments * stretch;
-    const Index count = std::min(stretch, cut.lanes - first), length = round_up(count, kPadding);
-    for (Index line = top; line < std::min(cut.depth, top + cut.length); line += kBandLines) {
-      for (Index leaf = 0; leaf < leaves; ++leaf) {
-        for (Index l = 0; l < kBandLines; ++l) {
-          lines.sum(cut.leaves[leaf], {}, line + l, first, count, scratch + l * kLineStride, length,
-                    kBandLines);
-        }
-        checksum += kernels.sum_band(scratch, length, kLineStride, line > top,
-                                     totals(leaf, unit % segments, first));
+    const Index count = std::min(stretch, cut.lanes - first);
+    for (Index leaf = 0; leaf < leaves; ++leaf) {
+      for (Index line = top; line < std::min(cut.depth, top + cut.length); line += kBandLines) {
+        const ScaledBand band =
+            lines.band(cut.leaves[leaf], line, first, count, scratch, kLineStride);
+        checksum += kernels.sum_band(band, line > top, totals(leaf, unit % segments, first));
       }
     }
   };

@@ -33,6 +33,27 @@ class BlockLines {
     }
   }
 
+  // A full band of such lines, and the scaling that they still need. Where they are just entries
+  // of the working type, they are left in place. Otherwise they are summed into `scratch`.
+  ScaledBand band(Terms terms, Index line, Index first, Index count, char* scratch,
+                  Index stride) const {
+    if (terms.last - terms.first == 1 && terms.first->coefficient * weight_.real == 1) {
+      const auto [row, column] = start(terms.first->block, line, first);
+      if (line + kBandLines <= across.count &&
+          source_.is_plain(row, column, kBandLines, count, kernels_.size)) {
+        const char* const ahead =
+            source_.at(std::min(row + kBandLines, source_.rows.count - kBandLines), column);
+        const Index step = source_.rows.stride;
+        return {{source_.at(row, column), ahead, step, step, kBandLines, count},
+                source_.scale(row, column, kernels_.size, along_depth)};
+      }
+    }
+    for (Index l = 0; l < kBandLines; ++l) {
+      sum(terms, {}, line + l, first, count, scratch + l * stride, count, kBandLines);
+    }
+    return {{scratch, scratch, stride, stride, kBandLines, count}, {}};
+  }
+
   const bool along_depth;
   const Extent across, along;
 

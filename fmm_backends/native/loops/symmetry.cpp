@@ -13,26 +13,39 @@ namespace {
 // set of the cache, at strides that are powers of two.
 constexpr Index kSide = 64;
 
-// Some lines of a component as they lie in memory, in the working type and padded with zeros.
-struct Lines {
+// The rows of a component, scaled and in the working type.
+class Rows {
+ public:
   static constexpr Index kBytes = kSide * (kSide * sizeof(double) + kCacheLine);
 
-  void read(const Component& component, const Matrix& x, Index row, Index rows, Index column,
-            Index length, Index ahead) {
-    const Index size = component.kernels->size, count = std::min(length, x.columns.count - column);
-    for (Index i = 0; i < rows; ++i) {
-      const bool is_inside = row + i < x.rows.count;
-      const Index from = is_inside ? row + i : row;
-      const Summand line{x.at(from, column), count, component.part,
-                         x.scale(from, column, size, true)};
-      component.kernels->sum_lines[static_cast<int>(x.type)](
-          data + i * stride(size), length, false, &line, is_inside, x.columns.stride, ahead);
+  Rows(const Component& component, const Matrix& x) : component_(component), x_(x) {}
+
+  // A patch, as it lies in memory if it can be, and else in `scratch`.
+  ScaledBand band(Index row, Index rows, Index column, Index count, char* scratch) const {
+    const Index size = component_.kernels->size, step = x_.rows.stride;
+    if (component_.part.real == 1 && x_.is_plain(row, column, rows, count, size)) {
+      const char* const ahead = x_.at(std::min(row + rows, x_.rows.count - rows), column);
+      return {{x_.at(row, column), ahead, step, step, rows, count},
+              x_.scale(row, column, size, true)};
     }
+    return copy(row, rows, column, count, scratch, rows * step);
   }
 
-  static Index stride(Index size) { return kSide * size + kCacheLine; }
+  ScaledBand copy(Index row, Index rows, Index column, Index count, char* to, Index ahead) const {
+    const Kernels& kernels = *component_.kernels;
+    const Index stride = odd_lines(count * kernels.size);
+    for (Index i = 0; i < rows; ++i) {
+      const Summand line{x_.at(row + i, column), count, component_.part,
+                         x_.scale(row + i, column, kernels.size, true)};
+      kernels.sum_lines[static_cast<int>(x_.type)](to + i * stride, count, false, &line, 1,
+                                                   x_.columns.stride, ahead);
+    }
+    return {{to, to, stride, stride, rows, count}, {}};
+  }
 
-  alignas(kCacheLine) char data[kBytes];
+ private:
+  const Component& component_;
+  Matrix x_;
 };
 
 // For a row-major x and any y: a stretch of one row if y is row-major too, and else a square tile.
@@ -44,29 +57,29 @@ class Comparison {
         tolerance_(tolerance),
         is_crossed_(x.matrix.is_row_major() && !y.matrix.is_row_major()),
         height_(is_crossed_ ? kSide : 1),
-        length_(is_crossed_ ? kSide
-                            : std::min(round_up(x.matrix.columns.count, kPadding), 16 * kSide)),
+        length_(is_crossed_ ? kSide : std::min(x.matrix.columns.count, 64 * kSide)),
         across_(ceil_div(x.matrix.columns.count, length_)) {}
 
   Index pieces() const { return ceil_div(x_.matrix.rows.count, height_) * across_; }
 
   double peak(Index piece) const {
     const Index row = piece / across_ * height_, column = piece % across_ * length_;
+    const Index rows = std::min(height_, x_.matrix.rows.count - row);
+    const Index count = std::min(length_, x_.matrix.columns.count - column);
     const Kernels& kernels = *x_.kernels;
-    const Index size = kernels.size, stride = Lines::stride(size);
-    const auto ahead = [&](const Matrix& z) {
-      return is_crossed_ ? kSide * z.columns.stride : z.rows.stride;
-    };
-    Lines s, t, turned;
-    s.read(x_, x_.matrix, row, height_, column, length_, ahead(x_.matrix));
-    if (is_crossed_) {
-      const Matrix y = y_.matrix.transposed();
-      turned.read(y_, y, column, kSide, row, kSide, kSide * y.rows.stride);
-      kernels.copy({t.data, turned.data, kSide, kSide, stride, size, stride});
-    } else {
-      t.read(y_, y_.matrix, row, 1, column, length_, ahead(y_.matrix));
+    const Rows x(x_, x_.matrix);
+    alignas(kCacheLine) char s[Rows::kBytes], t[Rows::kBytes], turned[Rows::kBytes];
+    if (!is_crossed_) {
+      return kernels.compare(x.band(row, 1, column, count, s),
+                             Rows(y_, y_.matrix).band(row, 1, column, count, t), tolerance_);
     }
-    return kernels.compare(s.data, t.data, height_, stride, length_, tolerance_);
+    const Matrix y = y_.matrix.transposed();
+    const ScaledBand first = x.copy(row, rows, column, count, s, kSide * x_.matrix.columns.stride);
+    const Band read =
+        Rows(y_, y).copy(column, count, row, rows, turned, kSide * y.rows.stride).band;
+    const Index stride = first.band.stride;
+    kernels.copy({t, turned, rows, count, stride, kernels.size, read.stride});
+    return kernels.compare(first, {{t, t, stride, stride, rows, count}, {}}, tolerance_);
   }
 
  private:

@@ -39,6 +39,15 @@ def test_hopeless_data_is_not_searched(monkeypatch):
     assert not routed(*operands("mostly pruned", "mostly pruned"), "accurate")[1].is_fast
 
 
+def test_a_few_lines_that_the_rehearsal_misses_cost_no_search(monkeypatch):
+    """As some tokens' activations do in a trained network."""
+    a, b = operands("log-normal", "Gaussian")
+    assert routed(a, b, "accurate")[1].is_fast
+    a[::256, 7] = 3000
+    monkeypatch.setattr(examination, "_guard", None)
+    assert routed(a, b, "accurate")[1].reason == Reason.AT_RISK
+
+
 def test_even_lines_need_no_search(monkeypatch):
     monkeypatch.setattr(examination, "_guard", None)
     a, b = operands("ReLU", "Gaussian")
@@ -60,7 +69,8 @@ def test_a_rehearsal_clears_nothing():
     a, b = operands("GELU", "GELU")
     a[5, ::2], b[1::2, 9] = 0, 0  # lines that it does not read, and that share no term
     (x,), (y,) = native.operands(a, b, 1)
-    assert rehearsal.rehearse(fmm.plan(SIDE, SIDE, SIDE, "f"), x, [*map(glance.few_lines, (x, y))])
+    lines = [*map(glance.few_lines, (x, y))]
+    assert rehearsal.rehearse(fmm.plan(SIDE, SIDE, SIDE, "f"), x, lines, may_scale=False)
     c, record = routed(a, b, "accurate")
     assert c[5, 9] == 0
     assert Reason.AT_RISK in record.reason or Reason.REPAIRED in record.reason
