@@ -6,6 +6,7 @@ import pytest
 from fmm_backends import Tree, native
 from fmm_backends.core.kernels import PAIRED, PLAIN
 from fmm_backends.core.planner.method import Method
+from fmm_backends.core.scaling import Factors
 from fmm_backends.core.structure import Support
 from tests.support import gaussian
 
@@ -55,7 +56,7 @@ def test_whole_tiles_are_added_in_place(kernel, k):
 
 
 @KERNELS
-@pytest.mark.parametrize("shape", [(610, 530, 45), (21, 530, 3200)])
+@pytest.mark.parametrize("shape", [(1610, 530, 45), (21, 530, 3200)])
 def test_many_tiers_and_many_blocks_of_panels(kernel, shape):
     m, k, n = shape
     a, b = integers(m, k), integers(k, n)
@@ -72,3 +73,15 @@ def test_tiles_that_a_pattern_skips_are_zero(triangle):
     c = product(PLAIN, a, b, pattern=native.Pattern(band, band, triangle))
     is_wanted = np.subtract.outer(lines, lines) * triangle <= 0
     assert np.array_equal(c, np.where(is_wanted, a @ b, np.nan), equal_nan=True)
+
+
+@KERNELS
+@pytest.mark.parametrize("dtype", ["float16", "float32", "float64"])
+def test_a_tier_that_is_staged_on_demand_gives_the_same_bits(kernel, dtype):
+    """A tall A is staged so if its rows are contiguous, and else beforehand."""
+    a, b = gaussian(1601, 700, dtype=dtype), gaussian(700, 50, dtype=dtype)
+    working = np.promote_types(dtype, "float32")
+    factors = Factors(*(2 ** np.round(gaussian(x, dtype=working)) for x in (1601, 700, 50)))
+    for how in ({}, {"factors": factors}):
+        first, second = (product(kernel, x, b, **how) for x in (a, np.asfortranarray(a)))
+        assert np.array_equal(first, second)

@@ -68,7 +68,8 @@ void Job::on_team(Interrupt interrupt, bool finishes, Work work) {
   if (finishes) workspace_.reset();
 }
 
-void Job::stage_share(Index index, Team& team, int member, Queue& queue, char* scratch) const {
+void Job::stage_share(Index index, bool with_a, Team& team, int member, Queue& queue,
+                      char* scratch) const {
   const Schedule& schedule = *product_.schedule;
   const Step step = steps_[index];
   const Subtree& subtree = schedule.subtree(step.group);
@@ -77,9 +78,10 @@ void Job::stage_share(Index index, Team& team, int member, Queue& queue, char* s
                 step.depth, a_, product_.streams);
   const Stage b(kernels_, product_.b, schedule.b[step.group], subtree.b, real_product.b,
                 step.columns, step.depth, b_, product_.streams);
-  const Index strips = a.strips() + (steps_.keeps_b(index) ? 0 : b.strips());
+  const Index of_a = with_a ? a.strips() : 0,
+              strips = of_a + (steps_.keeps_b(index) ? 0 : b.strips());
   queue.for_each(team, member, strips, kStripsAtOnce, [&](Index strip) {
-    strip < a.strips() ? a.run(strip, scratch) : b.run(strip - a.strips(), scratch);
+    strip < of_a ? a.run(strip, scratch) : b.run(strip - of_a, scratch);
   });
 #ifdef __x86_64__
   __asm__ volatile("sfence" ::: "memory");
@@ -106,15 +108,17 @@ Job::Times Job::run(Interrupt interrupt) {
     };
     for (Index index = 0; index < steps_.size(); ++index) {
       if (member == 0) multiplying.reset();
-      stage_share(index, team, member, staging, scratch);
+      const Step step = steps_[index];
+      const Multiply::Shares shares(kernels_, product_, step, team.size());
+      stage_share(index, !shares.on_demand, team, member, staging, scratch);
       if (!team.meet(member)) return;
       lap(0);
       if (member == 0) staging.reset(), gathering.reset();
-      const Step step = steps_[index];
       const Gather gather(kernels_, product_, step, held_);
-      const bool is_alone = product_.schedule->subtree(step.group).leaves() == 1;
-      Multiply(kernels_, product_, step, a_, b_, products_, is_alone ? &gather : nullptr, team,
-               multiplying, scratch)
+      const Tiers tiers(kernels_, product_, step, a_, shares.on_demand, member * shares.tallest);
+      const bool is_alone = shares.leaves == 1;
+      Multiply(kernels_, product_, step, shares, tiers, b_, products_, is_alone ? &gather : nullptr,
+               team, multiplying, scratch)
           .run(member);
       if (!team.meet(member)) return;
       lap(1);
@@ -128,7 +132,7 @@ Job::Times Job::run(Interrupt interrupt) {
 void Job::stage(Index step, Interrupt interrupt) {
   Queue queue;
   on_team(interrupt, false, [&](Team& team, int member, char* scratch) {
-    stage_share(step, team, member, queue, scratch);
+    stage_share(step, true, team, member, queue, scratch);
   });
 }
 

@@ -40,7 +40,8 @@ class Job {
   template <class Work>
   void on_team(Interrupt interrupt, bool finishes, Work work);
 
-  void stage_share(Index step, Team& team, int member, Queue& queue, char* scratch) const;
+  void stage_share(Index step, bool with_a, Team& team, int member, Queue& queue,
+                   char* scratch) const;
   void gather_share(const Step& step, Team& team, int member, Queue& queue, char* scratch) const;
 
   Product product_;

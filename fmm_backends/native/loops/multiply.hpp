@@ -4,6 +4,7 @@
 #include "../runtime/cpu.hpp"
 #include "../runtime/pool.hpp"
 #include "gather.hpp"
+#include "tiers.hpp"
 
 namespace fmm {
 
@@ -29,12 +30,38 @@ class Multiply {
   static constexpr Index kScratchBytes =
       kRowsAt + kPairedBytes + kMostChains * kMostRows * sizeof(double);
 
+  static_assert(Stage::kLinesBytes <= kColumnsAt, "the paired columns must outlast a tier");
+
+  // How a step is shared out among a team.
+  struct Shares {
+    Shares(const Kernels& kernels, const Product& product, const Step& step, Index members)
+        : leaves(product.schedule->subtree(step.group).leaves()),
+          panels(ceil_div(step.columns.count, tile_width(kernels, product.blocking.pairs))) {
+      static const Index cache = level_two_cache();
+      const Index bytes = product.blocking.pairs ? std::min(cache / 2, kPairedBytes) : cache / 2;
+      const Index rows = bytes / (product.blocking.piece * kernels.size) / kPadding * kPadding;
+      tallest = std::clamp(rows, kPadding, kMostRows);
+      // Where there are too few tiers to go round, the columns are shared out too.
+      const Index tiers = leaves * ceil_div(step.rows.count, tallest);
+      const Index parts = std::min(ceil_div(4 * (members - 1), tiers), panels / kStripPanels);
+      blocks = std::max(ceil_div(panels, kMostPanels), parts);
+      const Index stride = product.a.columns.stride;
+      on_demand = product.schedule->is_classical() &&
+                  product.schedule->subtree(step.group).a.is_copy() && blocks == 1 &&
+                  members * tallest <= step.rows.count && stride == info(product.a.type).size;
+    }
+
+    Index leaves, panels, tallest, blocks;
+    bool on_demand;  // whether A is left for `Tiers` to stage
+  };
+
   // With `gather`, the group has one leaf, and finished rows go straight to C.
-  Multiply(const Kernels& kernels, const Product& product, const Step& step, const Leaves& a,
-           const Leaves& b, const Leaves& products, const Gather* gather, Team& team, Queue& queue,
-           char* scratch)
+  Multiply(const Kernels& kernels, const Product& product, const Step& step, const Shares& shares,
+           const Tiers& a, const Leaves& b, const Leaves& products, const Gather* gather,
+           Team& team, Queue& queue, char* scratch)
       : kernels_(kernels),
         step_(step),
+        shares_(shares),
         blocking_(product.blocking),
         pattern_(product.pattern),
         a_(a),
@@ -44,19 +71,8 @@ class Multiply {
         team_(team),
         queue_(queue),
         scratch_(scratch),
-        leaves_(product.schedule->subtree(step.group).leaves()),
-        panels_(ceil_div(step.columns.count, b.width)),
         pieces_(ceil_div(step.depth.count, blocking_.piece)),
-        is_whole_(gather && step.depth.block <= blocking_.piece) {
-    static const Index cache = level_two_cache();
-    const Index bytes = blocking_.pairs ? std::min(cache / 2, kPairedBytes) : cache / 2;
-    const Index rows = bytes / (blocking_.piece * kernels.size) / kPadding * kPadding;
-    tallest_ = std::clamp(rows, kPadding, kMostRows);
-    // Where there are too few tiers to go round, the columns are shared out too.
-    const Index tiers = leaves_ * ceil_div(step.rows.count, tallest_);
-    const Index shares = std::min(ceil_div(4 * (team.size() - 1), tiers), panels_ / kStripPanels);
-    blocks_ = std::max(ceil_div(panels_, kMostPanels), shares);
-  }
+        is_whole_(gather && step.depth.block <= blocking_.piece) {}
 
   void run(int member) {
     for (Tier tier = take(); tier.rows && team_.goes_on(member); tier = next_) multiply(tier);
@@ -64,26 +80,27 @@ class Multiply {
 
  private:
   // Some rows, out of the `run` that this thread has taken, for one piece and one block.
-  struct Tier {
-    Index leaf, piece;
+  struct Tier : TierOfA {
     Span panels, run;
-    Index row, rows;
   };
 
   Tier take() {
     const Index grains = ceil_div(step_.rows.count, kPadding);
-    const auto [first, last] =
-        queue_.take(team_, leaves_ * blocks_ * grains, grains, kFewestRows / kPadding);
-    const Index unit = first / grains, block = unit % blocks_, top = first % grains * kPadding;
-    const Span panels{panels_ * block / blocks_, panels_ * (block + 1) / blocks_};
+    const auto [first, last] = queue_.take(team_, shares_.leaves * shares_.blocks * grains, grains,
+                                           kFewestRows / kPadding);
+    const Index unit = first / grains, block = unit % shares_.blocks,
+                top = first % grains * kPadding;
+    const Span panels{shares_.panels * block / shares_.blocks,
+                      shares_.panels * (block + 1) / shares_.blocks};
     const Index end = round_up(step_.rows.count, kernels_.rows);
     const Span run{top, std::min(end, top + (last - first) * kPadding)};
-    return starting_at(top, {unit / blocks_, 0, panels, run, 0, 0});
+    return starting_at(top, {{unit / shares_.blocks, 0, 0, 0}, panels, run});
   }
 
   // What is left of its run is cut into nearly equal tiers.
   Tier starting_at(Index row, Tier tier) const {
-    const Index left = tier.run.last - row, tiers = std::max<Index>(1, ceil_div(left, tallest_));
+    const Index left = tier.run.last - row,
+                tiers = std::max<Index>(1, ceil_div(left, shares_.tallest));
     tier.row = row, tier.rows = round_up(ceil_div(left, tiers), kernels_.rows);
     return tier;
   }
@@ -98,6 +115,7 @@ class Multiply {
     const Index tail = std::min(kTail, last - first);
     if (tier.row == tier.run.first) paired_panels_ = 0;
     if (tail <= 0) return void(next_ = after(tier));
+    a_.prepare(tier, scratch_);
     const Span of_a = prepare_rows(tier);
     for (Index start = first; start < last; start += kStripPanels) {
       const Index stop = std::min(last, start + kStripPanels);
@@ -159,7 +177,7 @@ class Multiply {
   // What is the same in all the chains of some of a tier's rows, against a panel.
   Chain chain_of(const Tier& tier, Index panel, Span rows) const {
     Chain chain{};
-    chain.a = a_at(tier, 0), chain.b = b_at(tier, panel), chain.a_stride = a_.stride;
+    chain.a = a_.at(tier), chain.b = b_at(tier, panel), chain.a_stride = a_.stride();
     chain.rows = rows;
     chain.vectors = ceil_div(columns_of(panel, 1), kernels_.lanes);
     chain.spans = pattern_.a.first ? spans_ : nullptr;
@@ -214,10 +232,9 @@ class Multiply {
   // The i-th of so many parts of the next tier.
   void prefetch_a(Index i, Index parts) {
     const auto [first, last] = part({0, next_.rows / kernels_.rows}, i, parts);
-    for (Index panel = first; panel < last; ++panel) {
-      list_.add(a_at(next_, panel * kernels_.rows),
-                depth_of(next_) * kernels_.rows * kernels_.size);
-    }
+    a_.prefetch({next_.leaf, next_.row + first * kernels_.rows, (last - first) * kernels_.rows,
+                 next_.piece},
+                list_);
   }
 
   static Span part(Span whole, Index i, Index parts) {
@@ -270,27 +287,23 @@ class Multiply {
     return std::min(blocking_.piece, round_up(left, blocking_.pairs ? kPairedRound : kRound));
   }
 
-  const char* a_at(const Tier& tier, Index row) const {
-    return a_.at(tier.leaf, (tier.row + row) / kernels_.rows) +
-           tier.piece * blocking_.piece * kernels_.rows * kernels_.size;
-  }
-
   const char* b_at(const Tier& tier, Index panel) const {
     return b_.at(tier.leaf, panel) + tier.piece * blocking_.piece * panel_bytes();
   }
 
   const Kernels& kernels_;
   Step step_;
+  Shares shares_;
   Blocking blocking_;
   Pattern pattern_;
-  const Leaves &a_, &b_, &products_;
+  const Tiers& a_;
+  const Leaves &b_, &products_;
   const Gather* gather_;
   Team& team_;
   Queue& queue_;
   char* scratch_;
-  Index leaves_, panels_, pieces_;
+  Index pieces_;
   bool is_whole_;  // whether one piece makes the results, which then go to C by way of a strip
-  Index tallest_, blocks_;
 
   Tier next_{};
   std::uint64_t paired_panels_ = 0;  // a bit for each panel of the block

@@ -47,6 +47,12 @@ void check_terms(const Lists<Term>& lists, Index leaves);
 
 // One matrix's part in a subtree. Its blocks are offsets from those in a group's terms.
 struct Staging {
+  // Whether there is one sum, and it is the one block.
+  bool is_copy() const {
+    return blocks.size() == 1 && sums.size() == 1 && sums.items.size() == 1 &&
+           sums.items[0].weight == 1;
+  }
+
   std::vector<Block> blocks;
   Lists<Addend> sums;  // for A and B, of blocks for each leaf; for C, of leaves for each block
 };

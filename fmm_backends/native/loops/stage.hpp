@@ -23,8 +23,10 @@ class Stage {
   static constexpr Index kChunk = 1024;    // bytes of each block that are combined while in L1
   static constexpr Index kRunBytes = 512;  // the least that is worth writing to a panel at once
 
+  static constexpr Index kLinesBytes = kPadding * kLineStride;  // all that a plain copy needs
+
   static Index scratch_bytes(Index blocks) {
-    return kPadding * kLineStride + kStripsBytes + blocks * odd_lines(kPadding * kWidestUnit);
+    return kLinesBytes + kStripsBytes + blocks * odd_lines(kPadding * kWidestUnit);
   }
 
   Stage(const Kernels& kernels, const Matrix& operand, Terms terms, const Staging& staging,
@@ -35,8 +37,7 @@ class Stage {
         staging_(staging),
         out_(out),
         streams_(streams),
-        is_copy_(staging.blocks.size() == 1 && staging.sums.size() == 1 &&
-                 staging.sums.items.size() == 1 && staging.sums.items[0].weight == 1),
+        is_copy_(staging.is_copy()),
         height_(!out.width                                  ? 1
                 : lines_.along_depth                        ? out.width
                 : out.width * kernels.size * 4 >= kRunBytes ? 4
@@ -62,7 +63,7 @@ class Stage {
     const Index padded =
         deals ? round_up(round_up(count, kPadding), width) : round_up(count, kPadding);
     const Index bytes = height_ * padded * size, stride = odd_lines(bytes);
-    char* const strips = scratch + kPadding * kLineStride;
+    char* const strips = scratch + kLinesBytes;
     char* const home = !width  ? nullptr
                        : deals ? out_.at(0, first / width) + line * step_bytes
                                : out_.at(0, line / width) + first * step_bytes;
@@ -112,7 +113,7 @@ class Stage {
   const Staging& staging_;
   const Leaves& out_;
   bool streams_;
-  bool is_copy_;  // whether the one leaf is the one block, which is then laid out in its place
+  bool is_copy_;  // the one block is then laid out in its place
   Index height_, length_, stretches_, tiers_;
 };
 
