@@ -106,11 +106,28 @@ class ScalarNoise(Noise):
         return self._method.coherent_growth**2 * squares
 
 
+def _is_usual(plan: Plan, context: Context) -> bool:
+    """Whether entries of a middling size keep every sum far from both ends of the range."""
+    method = plan.methods[0]
+    terms = plan.problem.k * max(method.growth, math.prod(method.operand_growth))
+    is_middling = 1 / _MOST_GAIN < abs(context.alpha) < _MOST_GAIN and terms < _MOST_TERMS
+    return bool(is_middling and method.kernel.name and not plan.policy.named_scaling)
+
+
 def applies(plan: Plan, context: Context) -> bool:
-    method, k = plan.methods[0], plan.problem.k
-    is_usual = 1 / _MOST_GAIN < abs(context.alpha) < _MOST_GAIN and k * method.growth < _MOST_TERMS
-    is_checked = plan.policy.is_entrywise and method.needs_guard and not plan.policy.named_scaling
-    return bool(is_checked and is_usual and method.kernel.name)
+    return plan.policy.is_entrywise and plan.methods[0].needs_guard and _is_usual(plan, context)
+
+
+def by_peaks(plan: Plan, a: Summariser, b: Summariser, context: Context) -> Verdict | None:
+    """The verdict of `fast` on middling entries."""
+    method, edge = plan.methods[0], _EDGES[plan.problem.dtype] ** 0.5
+    if not (plan.policy.accuracy == "fast" and method.needs_guard and _is_usual(plan, context)):
+        return None
+    x, y = float(a.peak()), float(b.peak())
+    if not (1 / edge < x < edge and 1 / edge < y < edge):
+        return None
+    balance = np.array(round(math.log2(y / x))) if method.kernel.is_fast else None
+    return Verdict(method, balance=balance)
 
 
 def glance(plan: Plan, a: Summariser, b: Summariser, context: Context) -> Verdict | None:

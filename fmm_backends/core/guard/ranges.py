@@ -29,6 +29,7 @@ def fits(plan: Plan, a: Array, b: Array, factors: Factors | None, gain: float) -
     product = a + b + weights + math.log2(plan.problem.k)
     a_sums, b_sums = map(math.log2, method.operand_growth)
     sums_fit = (a + a_sums < room) & (b + b_sums < room) & (weights < room)
+    sums_fit = sums_fit & (a + a_sums + b + b_sums + math.log2(plan.problem.k) < room)
     return sums_fit & (product < room) & (product + unscaling < room) & (unscaling < room)
 
 

@@ -30,7 +30,7 @@ def examine_matrices(
 ) -> Verdict:
     """`examine`, by the quickest way. Lines with no floor in reach are refused unread."""
     if not glance.applies(plan, context):
-        return examine(plan, *scanners, context)
+        return glance.by_peaks(plan, a, b, context) or examine(plan, *scanners, context)
     budget, how = Budget(plan), glance.reading(plan, plan.methods[0])
     if budget.affords_a_search and budget.affords_a_sample:
         return glance.glance(plan, a, b, context) or examine(plan, *scanners, context)

@@ -135,3 +135,14 @@ def test_a_result_confirms_nothing_that_cannot_be_compared(dtype, least, factor,
     verdict = guard.Verdict(plan.methods[0], None, factors, least=np.asarray(least, "f"))
     with np.errstate(all="ignore"):
         assert guard.confirm(plan, verdict, np.full((64, 64), entry, dtype), alpha).method is None
+
+
+@pytest.mark.parametrize("preset", PRESETS)
+def test_leaves_that_a_rule_would_make_overflow_are_not_formed(preset):
+    """Its last table takes back what the first two multiply by, so its growth is Strassen's."""
+    u, v, w = fmm.rules()["strassen"].arrays
+    tree = fmm.Tree.stationary(fmm.Rule(u * 2**12, v * 2**12, w / 2**24), 4)
+    a, b = (np.ldexp(gaussian(*shape), 14) for shape in ((64, 1024), (1024, 64)))
+    c, record = routed(a, b, preset, tree=tree, scaling="none")
+    assert record.reason == Reason.OVERFLOW
+    assert np.isfinite(c).all()
