@@ -52,7 +52,8 @@ def test_jax_is_right_on_fewer_cases_as_it_compiles_each_shape(themes, routes):
 def test_jax_is_right_on_the_other_engines(engine, count):
     drawn = (cases.draw("jax", "engines", seed) for seed in itertools.count())
     forced = (x for x in drawn if x.engine == engine and x.tree != "planned")
-    assert engine in routes_taken(itertools.islice(forced, count))
+    # The cases depend on the processor's instruction sets, and a whole lot may be refused.
+    assert any(engine in routes_taken(itertools.islice(forced, count)) for _ in range(3))
 
 
 @pytest.mark.parametrize(

@@ -85,7 +85,8 @@ def test_a_fork_at_any_moment_of_another_threads_first_product(first):
 
         def pause(frame, event, _):
             global calls, due
-            calls += event == "call" and not forks._busy  # a fork would wait for that
+            holds_forks = forks._busy or frame.f_globals.get("__name__") == "logging"
+            calls += event == "call" and not holds_forks
             if calls > due:
                 due = 2 * calls
                 paused.release(), resumed.acquire()

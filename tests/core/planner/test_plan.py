@@ -92,10 +92,10 @@ def test_our_classical_kernel_replaces_a_slow_one():
 
 
 def test_a_huge_result_is_worth_taking_from_a_framework_that_faults_it_in_small_pages():
-    zen_3 = Machine(True, (4, 32), default_rates(32, "zen3", half_units=[]) | {"paired": 1.0})
-    engines = [
-        planned(4096, 64, 4096, framework=x, machine=zen_3).engine for x in ("numpy", "torch")
-    ]
+    rates, names = default_rates(32, "zen3", half_units=[]), ("numpy", "torch")
+    level = {f"stock.{x}.float32": rates["kernel.float32"] for x in names} | {"paired": 1.0}
+    machine = Machine(True, (4, 32), rates | level)
+    engines = [planned(4096, 64, 4096, framework=x, machine=machine).engine for x in names]
     assert engines == ["framework", "native"]
 
 
