@@ -10,6 +10,7 @@ _CPUINFO = Path("/proc/cpuinfo")
 # The cores that `rates` has constants for: vendor, family, models, and the core's name.
 _CORES = (
     ("GenuineIntel", 6, [0x55], "skylake"),  # the server core, as in Cascade Lake too
+    ("GenuineIntel", 6, [0x8F, 0xCF], "sapphire"),  # Sapphire and Emerald Rapids
     ("AuthenticAMD", 25, [*range(0x10), *range(0x20, 0x60)], "zen3"),  # the others are Zen 4
     ("AuthenticAMD", 26, [*range(0x10)], "zen5"),  # the server core, with full-width vectors
 )

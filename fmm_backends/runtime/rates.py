@@ -6,7 +6,7 @@ from typing import NamedTuple
 from fmm_backends.core.dtypes import DTYPES
 
 OTHER_X86 = "other x86"
-FITTED = ("skylake", "zen3")  # any other core is worth tuning
+FITTED = ("skylake", "sapphire", "zen3")  # any other core is worth tuning
 
 
 class _Core(NamedTuple):
@@ -27,21 +27,23 @@ _FITTED = {
     64: {"numpy": 0.89, "torch": 0.99, "jax": 0.82},
     32: {"numpy": 1.0, "torch": 1.0, "jax": 0.85},
 }
+_ON_SAPPHIRE = _FITTED | {64: {"numpy": 0.87, "torch": 1.02, "jax": 0.83}}
 _ON_ZEN_3 = _FITTED | {32: {"numpy": 0.92, "torch": 0.84, "jax": 0.85}}
 _ON_ZEN_5 = {"numpy": 0.95, "torch": 0.45, "jax": 1.0}
 _AHEAD = {width: dict.fromkeys(shares, 1.02) for width, shares in _FITTED.items()}
 _CORES = {
     "skylake": _Core(80e9, _FITTED, stage=5e9, gather=8e9, scan=7e9),
+    "sapphire": _Core(140e9, _ON_SAPPHIRE, 10e9, 16e9, scan=10e9, double=1.07, calls=0.8),
     "zen3": _Core(80e9, _ON_ZEN_3, stage=9e9, gather=10e9, scan=8e9, paired=1.15, calls=0.7),
     # From one noisy virtual machine. MKL leaves its wide vectors unused.
     "zen5": _Core(
         150e9,
         {64: _ON_ZEN_5, 32: _FITTED[32]},
-        stage=12e9,
-        gather=14e9,
-        scan=8e9,
-        paired=1.17,
-        double=0.93,
+        stage=15e9,
+        gather=15e9,
+        scan=12e9,
+        paired=1.10,  # 1.2 on a quiet core, and under 1 beside a busy neighbour
+        double=0.91,
         calls=0.5,
     ),
     # Each guess is against us: fast arithmetic beside slow memory makes a level dear, and every
