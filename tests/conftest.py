@@ -17,8 +17,8 @@ settings.load_profile("seeded")
 # A tuning profile of the developer's own must not steer the planner under test.
 _cache = tempfile.TemporaryDirectory()
 os.environ["XDG_CACHE_HOME"] = _cache.name
-# Nor must the make of an x86 processor: one that we have not fitted is priced as a Zen 3.
-if profile.core() not in (None, *rates.FITTED):
+# Nor must the make of an x86 processor: each is priced as a Zen 3.
+if profile.core() is not None:
     profile.save(rates.default_rates(profile.untuned().tile[1], "zen3", profile.half_units()))
 
 # A shell starts a background job with SIGINT ignored, which every child would inherit. A handled

@@ -39,8 +39,8 @@ _CORES = {
     "zen5": _Core(
         150e9,
         {64: _ON_ZEN_5, 32: _FITTED[32]},
-        stage=15e9,
-        gather=15e9,
+        stage=12e9,
+        gather=13e9,
         scan=12e9,
         paired=1.10,  # 1.2 on a quiet core, and under 1 beside a busy neighbour
         double=0.91,

@@ -176,7 +176,8 @@ class Timing:
         """Whether the guard passes dense data of level magnitudes, at little cost.
 
         These are its formulas in `guard/noise.py`, for Gaussian data under the estimate and uniform
-        data under the proof. The paired kernel must pass Gaussian data on the plain floor alone.
+        data under the proof. Real Gaussian data must pass at a glance: the search would reach a
+        quarter further, but takes as long as seven passes over the operands.
         """
         is_asked = not method.tree.levels and self.kernels == [method.kernel] != [PLAIN]
         if is_asked or not self._stake(method):
@@ -188,8 +189,9 @@ class Timing:
             roundings = own + method.staging_roundings + method.gathering_roundings
             return roundings * method.growth * depth * size <= allowance
         # The shorter the lines, the further the worst of them is from the usual.
-        running, floor = (0.7, 0.21 * (1 - 10 / math.sqrt(k + 1))) if is_fast else (0.6, 0.25)
-        floor *= 2 if self._dtype.kind == "complex" else 1
+        running, floor = (0.7, 0.21 * (1 - 10 / math.sqrt(k + 1))) if is_fast else (0.6, 0.195)
+        if self._dtype.kind == "complex":
+            floor = 2 * floor if is_fast else 0.5
         chain, sums = min(depth, method.kernel.chain), method.additions_by_level + 3
         rounded = depth * (running * chain**2 + sums * depth)
         return 6 * method.coherent_growth * math.sqrt(rounded) <= floor * allowance

@@ -13,11 +13,15 @@ from fmm_backends.core import guard
 from fmm_backends.core.guard import glance
 from fmm_backends.core.guard.budget import Variant
 from fmm_backends.core.guard.search import Candidate
+from fmm_backends.core.planner.machine import Machine
+from fmm_backends.core.planner.plan import Problem, make_plan
 from fmm_backends.core.routes import Reason
 from fmm_backends.core.scanner import Cut
 from fmm_backends.experiments.families import Family, Knobs
 from fmm_backends.native.scanner import NativeScanner
+from fmm_backends.runtime import frameworks
 from fmm_backends.runtime.decision import decide
+from fmm_backends.runtime.rates import default_rates
 from tests.support import gaussian, product_of
 
 
@@ -66,6 +70,16 @@ def test_gaussian_data_passes(k, levels, kernel, proved):
     a, b = gaussian(256, k), gaussian(k, 200)
     verdict = glanced(plan := plan_of(a, b, levels=levels, kernel=kernel), a, b)
     assert (verdict.method, verdict.proved, verdict.factors) == (plan.methods[0], proved, None)
+
+
+@pytest.mark.parametrize("k", [2048, 3000, 3200, 4096])
+def test_the_planner_chooses_no_depth_that_gaussian_data_must_be_searched_for(k):
+    problem = Problem(k, k, k, "float32", frameworks.NUMPY, threads=2)
+    machine = Machine(True, (8, 64), default_rates(64, "sapphire", half_units=[]))
+    levels = make_plan(problem, fmm.Policy(), machine).levels
+    a, b = gaussian(k, k), gaussian(k, k, seed=1)
+    assert levels
+    assert glanced(plan_of(a, b, levels=levels), a, b)
 
 
 def spoiled(value, where):
