@@ -27,12 +27,13 @@ def arm(part):
 
 
 ZEN_3, ZEN_5 = x86("AuthenticAMD", 25, 1, "AMD EPYC"), x86("AuthenticAMD", 26, 2, "AMD EPYC")
+XEONS = [x86("GenuineIntel", 6, model) for model in (85, 143, 207)]  # Skylake, and both Rapids
 GRAVITON_2, GRAVITON_4 = arm("0xd0c"), arm("0xd4f")
 OTHER_X86 = {
     "Zen 4": (x86("AuthenticAMD", 25, 17), AVX512),
     "Zen 4, desktop": (x86("AuthenticAMD", 25, 97), AVX512),
     "Zen 5, desktop": (x86("AuthenticAMD", 26, 68), AVX512),
-    "Sapphire Rapids": (x86("GenuineIntel", 6, 143), AVX512),
+    "Ice Lake": (x86("GenuineIntel", 6, 106), AVX512),
     "Alder Lake": (x86("GenuineIntel", 6, 151), AVX2),
     "Hygon": (x86("HygonGenuine", 24, 1), AVX2),
     "no cpuinfo": ("", AVX2),
@@ -75,7 +76,7 @@ def printed_report():
 
 @pytest.mark.parametrize(
     ("cpuinfo", "tile"),
-    [(ZEN_3, AVX2), (x86("AuthenticAMD", 25, 33), AVX2), (x86("GenuineIntel", 6, 85), AVX512)],
+    [(ZEN_3, AVX2), (x86("AuthenticAMD", 25, 33), AVX2), *((x, AVX512) for x in XEONS)],
 )
 def test_a_fitted_core_takes_narrow_gains_and_needs_no_tuning(become, cpuinfo, tile):
     become(cpuinfo, tile)
@@ -105,7 +106,7 @@ def test_another_x86_core_takes_structure(become):
         (ZEN_3, AVX2, "paired"),
         (ZEN_5, AVX512, "paired"),
         *((*x, "plain") for x in OTHER_X86.values()),
-        (x86("GenuineIntel", 6, 85), AVX512, "plain"),
+        *((x, AVX512, "plain") for x in XEONS),
     ],
 )
 def test_the_paired_kernel_is_planned_only_where_it_is_known_to_win(become, cpuinfo, tile, kernel):
