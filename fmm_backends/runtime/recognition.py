@@ -16,6 +16,7 @@ from fmm_backends.runtime.product import Product, is_same_view
 # c·A is rounded, and so are our guess at c and our own product: four roundoffs. Two entries that
 # far apart in each operand put this many between a term and its mirror image.
 _TOLERANCE, MIRROR_ROUNDINGS = 4, 12
+_CLOSER_LOOK = 16  # steps across a corner, which scattered zeros seldom fill
 _SAMPLED = 1 << 16  # entries at a time
 _LEAST_INEXACT = 256  # from this K on, our classical product has that many roundings to spare
 
@@ -41,15 +42,26 @@ def is_ruled_out(a: Matrix, b: Matrix) -> bool:
 
 def corners(x: Matrix) -> Matrix:
     """Nine entries from each corner, as (..., 6, 6)."""
-    rows, columns = ([0, n // 16, n // 8, -1 - n // 8, -1 - n // 16, -1] for n in x.shape[-2:])
-    sample = x[..., np.array(rows)[:, None], columns]
-    return sample.astype(np.complex128 if sample.dtype.kind == "c" else np.float64)
+    return _grid(x, 2).astype(np.complex128 if x.dtype.kind == "c" else np.float64)
+
+
+def _grid(x: Matrix, steps: int) -> Matrix:
+    """Evenly spaced entries from the outer eighths of the rows and the columns."""
+    near = (np.arange(steps + 1) * n // (8 * steps) for n in x.shape[-2:])
+    rows, columns = (np.concatenate([z, -1 - z[::-1]]) for z in near)
+    return x[..., rows[:, None], columns]
+
+
+def _has_empty_corner(grid: Matrix) -> bool:
+    side = grid.shape[-1] // 2
+    return not grid.reshape(-1, 2, side, 2, side).any(axis=(0, 2, 4)).all()
 
 
 def support(x: Matrix, sample: Matrix, threads: int) -> Support:
     """Where the lines of a stack may be non-zero. They are read only if a corner is all zero."""
     *_, lines, k = x.shape
-    if sample.reshape(-1, 2, 3, 2, 3).any(axis=(0, 2, 4)).all():
+    steps = min(_CLOSER_LOOK, 1 + min(lines, k) // 32)
+    if not (_has_empty_corner(sample) and _has_empty_corner(_grid(x, steps))):
         return Support.full(lines, k)
     scanners, _ = native.operands(x, x.mT, threads)
     used = [scanner.totals(None, Cut(k, GRAIN)).sizes != 0 for scanner in scanners]
@@ -133,6 +145,8 @@ def _mirror(
     largest = np.unravel_index(np.abs(x).argmax(), x.shape)
     above, below = float(y[largest]), float(x[largest])
     if not below:  # sparse operands show their ratio only in their peaks
+        if any(((a[i] == 0) != (b[i] == 0)).any() for i in (0, len(a) // 2, -1)):
+            return None
         below, above = (
             max(float(z.peak()) for z in side) for side in native.operands(a, b.mT, threads)
         )

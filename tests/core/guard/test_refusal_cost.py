@@ -9,8 +9,9 @@ import fmm_backends as fmm
 from fmm_backends.core.routes import Reason
 from fmm_backends.experiments import refusals
 from fmm_backends.native.scanner import NativeScanner
+from fmm_backends.runtime import structured
 from fmm_backends.runtime.decision import decide
-from tests.support import product_of
+from tests.support import gaussian, product_of
 
 
 @pytest.fixture
@@ -34,3 +35,14 @@ def test_an_unforced_product_spends_little_on_a_refusal(kind, passes):
     assert decision.refusal is Reason.AT_RISK
     assert 2 <= len(passes) <= 10
     assert sum(passes) <= 2.1 * 1536  # each operand once, and a few lines again
+
+
+def test_scattered_zeros_are_not_read_for_structure(passes, monkeypatch):
+    monkeypatch.setattr(NativeScanner, "peak", lambda x: passes.append(x.shape[0]))
+    a, b = (x * (x > 1.8) for x in (gaussian(1536, 1536, seed=seed) for seed in (0, 1)))
+    for x in (a, b):
+        x[::96, ::96] = x[::-96, ::96] = x[::96, ::-96] = x[::-96, ::-96] = 0  # the first look
+    plan = fmm.plan(1536, 1536, 1536, "float32", fmm.Policy(levels=1))
+    with np.errstate(invalid="ignore"):
+        assert structured.find(product_of(a, b), plan) is None
+    assert passes == []
