@@ -1,6 +1,7 @@
 """Calls back when a module has been imported."""
 
 import sys
+import threading
 from collections.abc import Callable, Collection, Sequence
 from importlib.abc import Loader
 from importlib.machinery import ModuleSpec
@@ -14,7 +15,7 @@ class ImportWatcher:
     def __init__(self, names: Collection[str], imported: Callable[[str], None]) -> None:
         self._names = names
         self._imported = imported
-        self._searching: set[str] = set()
+        self._searching: set[tuple[str, int]] = set()  # a name, and the thread that seeks it
 
     def start(self) -> None:
         if self not in sys.meta_path:
@@ -27,14 +28,14 @@ class ImportWatcher:
     def find_spec(
         self, name: str, path: Sequence[str] | None = None, target: ModuleType | None = None
     ) -> ModuleSpec | None:
-        if name not in self._names or name in self._searching:
+        if name not in self._names or (search := (name, threading.get_ident())) in self._searching:
             return None
-        self._searching.add(name)  # another watcher may ask every finder too, this one included
+        self._searching.add(search)  # another watcher may ask every finder too, this one included
         try:
             finders = [finder for finder in sys.meta_path if hasattr(finder, "find_spec")]
             spec = next(filter(None, (f.find_spec(name, path, target) for f in finders)), None)
         finally:
-            self._searching.discard(name)
+            self._searching.discard(search)
         if spec and spec.loader:
             spec.loader = _CallingBack(spec, spec.loader, self._imported)
         return spec

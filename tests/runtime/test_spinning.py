@@ -88,19 +88,33 @@ def test_a_forked_child_has_it_restored():
 
 @pytest.mark.parametrize("damage", ["none", "other file", "stripped", "read-only", "odd value"])
 def test_any_doubt_leaves_it_alone(damage, tmp_path, monkeypatch):
-    seen = []
-    monkeypatch.setattr(spinning, "_take_hold", lambda *how: seen.append(how))
-    spinning._watch.__wrapped__(0)
-    path, mappings = seen[0]
-    copy = shutil.copy(path, tmp_path)
+    path = next(path for path, is_held in spinning.watch().items() if is_held)
+    start, copy = spinning.load_address(path), shutil.copy(path, tmp_path)
     with open(copy, "r+b") as file, mmap.mmap(file.fileno(), 0) as data:
         if damage == "other file":
             data[100] ^= 1
         if damage == "stripped":
             data[data.rfind(b"\0thread_timeout\0") + 1] = ord("x")
     if damage == "read-only":
-        mappings = tuple(x._replace(is_writable=False) for x in mappings)
+        mappings = [(span, "r--p", name) for span, _, name in spinning._mappings()]
+        monkeypatch.setattr(spinning, "_mappings", lambda: mappings)
     if damage == "odd value":
         monkeypatch.setattr(spinning, "ctypes", ctypes := mock.Mock(wraps=spinning.ctypes))
         ctypes.c_uint32.from_address.return_value = mock.Mock(value=12345)
-    assert (spinning.address_of_timeout(copy, mappings) is None) == (damage != "none")
+    assert (spinning.address_of_timeout(copy, start) is None) == (damage != "none")
+
+
+def test_a_mapping_that_is_not_the_loaders_is_not_taken_for_it(tmp_path):
+    """Whether it is of the loaded file, and comes first in the list, or is of another."""
+    path = next(path for path, is_held in spinning.watch().items() if is_held)
+    run_python(
+        f"""
+        import mmap
+        import numpy as np
+        from fmm_backends.native import spinning
+
+        files = [open(x, "rb") for x in {[path, shutil.copy(path, tmp_path)]!r}]
+        maps = [mmap.mmap(x.fileno(), 0, access=mmap.ACCESS_COPY) for x in files * 4]
+        assert spinning.watch() == {{{path!r}: True}}
+        """
+    )
