@@ -9,10 +9,7 @@ from .common import ROUNDS, SMALL, needs, policy, relative
 
 SIZE = 1024 if SMALL else 8192
 
-# Dask's default chunks are half of 8192 a side. A small product has to be forced, and then only
-# an uncut inner dimension keeps its level inside chunks.
-HALVES = (SIZE // 2,) * 3
-INSIDE = (SIZE // 2, SIZE, SIZE // 2) if SMALL else HALVES
+CHUNK = SIZE // 2  # Dask's default for 8192
 
 
 class Dask:
@@ -37,35 +34,26 @@ class Dask:
         self.cluster.close()
 
     def track_accurate(self):
-        return relative(self.inside(), self.own())
+        return relative(self.ours(), self.own())
 
     def own(self):
-        a, b = _operands(HALVES)
+        a, b = _operands()
         return lambda: _computed(a @ b)
 
-    def inside(self):
-        return self._ours(policy("accurate", strict=True), INSIDE, "inside chunks only")
-
-    def across(self):
-        forced = fmm.Policy("accurate", levels=2 if SMALL else 3, strict=True)
-        return self._ours(forced, HALVES, "1 level across chunks")
-
-    def _ours(self, chosen, chunks, route):
-        a, b = _operands(chunks)
+    def ours(self):
+        (a, b), chosen = _operands(), policy("accurate", strict=True)
 
         def run():
-            with timing.expecting(chosen) as report:
+            with timing.expecting(chosen):
                 c = fmm.matmul(a, b)
-            if route not in report.products[0].reason:
-                raise RuntimeError(f"the fast path did not run ({route}):\n{report}")
             return _computed(c)  # under `strict`, a worker that falls back raises
 
         return run
 
 
-def _operands(chunks):
+def _operands():
     rng, shape = import_module("dask.array").random.default_rng(0), (SIZE, SIZE)
-    return [_computed(rng.standard_normal(shape, chunks=x)) for x in (chunks[:2], chunks[1:])]
+    return [_computed(rng.standard_normal(shape, chunks=CHUNK)) for _ in "ab"]
 
 
 def _computed(x):
@@ -80,7 +68,7 @@ def main():
     benchmark = Dask()
     benchmark.setup()
     try:
-        ours = {"inside chunks only": benchmark.inside(), "one level across": benchmark.across()}
+        ours = {"in a scope": benchmark.ours()}
         race = racing.race({"own": benchmark.own()}, ours, ROUNDS, seconds=300)
     finally:
         benchmark.teardown()

@@ -1,4 +1,4 @@
-"""Multiplies two Dask arrays on two worker processes, with seven block products for eight."""
+"""Multiplies two Dask arrays on two worker processes, with a fast rule inside each chunk."""
 
 import dask.array as da
 from dask.distributed import Client, LocalCluster

@@ -27,7 +27,6 @@ class Reason(StrEnum):
     ODD_ALPHA = "alpha is zero or not finite"
     ROUNDING = "the rounding mode is not the usual one"
     NO_ROOM = "there is too little memory for the workspace"
-    UNSETTLED = "the data needs more passes than the graph has"
     GRAM = "NumPy has its own routine for a matrix times its transpose"
 
     LOWERED = "depth lowered to keep the accuracy promise"

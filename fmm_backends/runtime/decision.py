@@ -186,8 +186,6 @@ def _fall_back(product: Product, plan: Plan, reason: Reason | None) -> Decision:
 
 def _examine(product: Product, plan: Plan, spent: int = 0, is_whole: bool = True) -> Verdict:
     method, threads = plan.methods[0], plan.problem.threads or 1
-    if product.caller.cleared:
-        return Verdict(method.on(product.caller.cleared), pinned=True)
     if plan.engine is Engine.PORTABLE:
         return portable.examine(plan, *product.operands(), product.alpha)
     if DTYPES[plan.problem.dtype].kind == "integer" or not product.a.size or not product.b.size:

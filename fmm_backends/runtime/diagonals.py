@@ -26,7 +26,7 @@ _ADDITION = 60  # of a diagonal's share to an entry of the result, in multiplica
 
 def split(product: Product, plan: Plan) -> Product | None:
     """One real product under an entrywise promise, made hollow if that is needed and pays."""
-    if plan.problem.batch != 1 or product.a.dtype.char not in "fd" or product.caller.cleared:
+    if plan.problem.batch != 1 or product.a.dtype.char not in "fd":
         return None
     if not (plan.policy.is_entrywise and plan.engine.is_staged and plan.methods[0].needs_guard):
         return None

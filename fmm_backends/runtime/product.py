@@ -9,7 +9,6 @@ import numpy as np
 from fmm_backends import native
 from fmm_backends.core import portable
 from fmm_backends.core.dtypes import Matrix, cached_name_of
-from fmm_backends.core.kernels import Kernel
 from fmm_backends.core.planner.machine import Framework
 from fmm_backends.core.planner.plan import Problem
 from fmm_backends.native.product import LeafProduct, overlap
@@ -25,7 +24,6 @@ class Caller(NamedTuple):
         stock: gives its own result, for `verify`; by default NumPy's.
         can_multiply: whether the product may be left to it.
         loops: whether it would run a plain loop, which NumPy's matrix product then replaces.
-        cleared: the kernel for which the guard has already passed these operands.
     """
 
     framework: Framework
@@ -34,7 +32,6 @@ class Caller(NamedTuple):
     stock: Callable[[], Matrix] | None = None
     can_multiply: bool = True
     loops: bool = False
-    cleared: Kernel | None = None
 
 
 class Product(NamedTuple):

@@ -66,8 +66,7 @@ class Structure(NamedTuple):
 def find(product: Product, plan: Plan) -> Structure | Reason | None:
     """The structure that is worth using, or why the framework must multiply, or neither."""
     a, b, threads = product.a, product.b, plan.problem.threads or 1
-    is_whole = product.caller.cleared or not plan.kernel_speedup
-    if is_whole or not (a.size and b.size) or recognition.is_ruled_out(a, b):
+    if not plan.kernel_speedup or not (a.size and b.size) or recognition.is_ruled_out(a, b):
         return None
     x, y = recognition.corners(a), recognition.corners(b.mT)
     mirrors, work = tuple(recognition.mirrors(plan, product, x, y)), 1.0

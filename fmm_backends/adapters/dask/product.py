@@ -7,8 +7,7 @@ import dask.array as da
 import numpy as np
 from dask.array.utils import meta_from_array
 
-from fmm_backends.adapters.dask import graph, strategy
-from fmm_backends.adapters.dask.strategy import Chunks, Strategy
+from fmm_backends.adapters.dask import graph, resources
 from fmm_backends.core.dtypes import DTYPES, Array, name_of
 from fmm_backends.core.planner.plan import Plan, Problem
 from fmm_backends.core.policy import Policy
@@ -20,6 +19,7 @@ AS_PLANNED = (
     "Dask products are shown as planned when their graphs were built. The data checks run later, "
     "in tasks, and may lower the depth or fall back unseen."
 )
+INSIDE = "inside each chunk"
 GRAM = "a matrix times its own transpose must stay exactly symmetric"
 UNVERIFIED = "verify=True does not apply to Dask products."
 
@@ -42,13 +42,14 @@ def _matmul(a: Array, b: Array, scope: Scope) -> Array:
     reason = refusal(x, y, problem)
     if not reason:
         x, y = _aligned(x, y)
-        chosen = _strategy(problem, (*x.chunks[-2:], y.chunks[-1]), scope)
-        if chosen.plan.engine is not Engine.FRAMEWORK:
-            record(problem, chosen.plan, chosen.reason, scope)
-            c = _multiply(chosen, x, y).astype(dtype)
+        plan = _plan_for_chunks(problem, x, y, scope)
+        if plan.engine is not Engine.FRAMEWORK:
+            record(problem, plan, f"{plan.reason}; {INSIDE}", scope)
+            x, y = (z.astype(plan.problem.dtype) for z in (x, y))
+            c = graph.build(x, y, plan.policy, plan.problem.threads or 1).astype(dtype)
             c = c[..., 0, :] if a.ndim == 1 else c
             return c[..., 0] if b.ndim == 1 else c
-        reason = chosen.reason
+        reason = f"for its chunks, {plan.reason}"
     routing.decline(problem, scope, reason)
     c = within(SYMMETRIC if may_be_transposes(x, y) else OFF, da.matmul, a, b)
     return c.astype(dtype)  # Dask widens small integers as it adds chunks
@@ -98,39 +99,20 @@ def _aligned(a: Array, b: Array) -> tuple[Array, Array]:
     return a.rechunk(tuple(x)), b.rechunk(tuple(y))
 
 
-def _strategy(problem: Problem, chunks: Chunks, scope: Scope) -> Strategy:
+def _plan_for_chunks(whole: Problem, a: Array, b: Array, scope: Scope) -> Plan:
+    """That of the largest."""
     assert scope.policy is not None
-    policy = for_tasks(scope.policy)
-    chosen = strategy.choose(problem, chunks, policy)
-    if problem.dtype not in _WIDER or chosen.plan.engine is Engine.FRAMEWORK:
-        return chosen
+    (m, k), n = a.chunksize[-2:], b.chunksize[-1]
+    products = math.prod(a.numblocks[-2:]) * b.numblocks[-1]
+    threads = resources.share(resources.cluster(), whole.batch * products)
+    problem = Problem(m, k, n, whole.dtype, frameworks.NUMPY, threads=threads)
+    policy = for_tasks(scope.policy if products == 1 else scope.policy.for_parts())
+    plan = routing.plan_for(problem, policy)
+    if whole.dtype not in _WIDER or plan.engine is Engine.FRAMEWORK:
+        return plan
     # What had to be beaten was NumPy's product in the narrow dtype, so the engine is settled.
-    policy = replace(policy, engine=str(chosen.plan.engine))
-    return strategy.choose(problem._replace(dtype=_WIDER[problem.dtype]), chunks, policy)
-
-
-def _multiply(chosen: Strategy, a: Array, b: Array) -> Array:
-    rows, inner, columns = chosen.chunks
-    dtype = DTYPES[chosen.plan.problem.dtype].name
-    x, y = _cut(a.astype(dtype), rows, inner), _cut(b.astype(dtype), inner, columns)
-    if chosen.checks_globally:  # one pair of matrices, perhaps under batch axes of length one
-        c = graph.build(chosen, x[(0,) * (a.ndim - 2)], y[(0,) * (a.ndim - 2)])
-        c = c[(None,) * (a.ndim - 2)]
-    else:
-        c = graph.build(chosen, x, y)
-    c = c[..., : a.shape[-2], : b.shape[-1]]
-    return c.rechunk((*c.chunks[:-2], a.chunks[-2], b.chunks[-1]))
-
-
-def _cut(x: Array, rows: tuple[int, ...], columns: tuple[int, ...]) -> Array:
-    """`x` in these chunks, padded with zeros to fill them."""
-    for axis, sizes in ((-2, rows), (-1, columns)):
-        if missing := sum(sizes) - x.shape[axis]:
-            chunks = list(x.chunks)
-            chunks[axis] = (missing,)
-            zeros = da.zeros(tuple(map(sum, chunks)), dtype=x.dtype, chunks=tuple(chunks))
-            x = da.concatenate([x, zeros], axis=axis)  # type: ignore[no-untyped-call]
-    return x.rechunk((*x.chunks[:-2], rows, columns))
+    policy = replace(policy, engine=str(plan.engine))
+    return routing.plan_for(problem._replace(dtype=_WIDER[whole.dtype]), policy)
 
 
 def for_tasks(policy: Policy) -> Policy:

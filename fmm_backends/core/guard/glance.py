@@ -86,7 +86,7 @@ class Summariser(Scanner, Protocol):
 class ScalarNoise(Noise):
     def __init__(self, a: Summary, b: Summary, method: Method, cut: Cut, eps: float) -> None:
         self._method, self._cut, self._eps = method, cut, eps
-        self._stacked, self._in_order = 1, True
+        self._in_order = True
         self._unit, self._underflow = math.sqrt(a.top * b.top), 0.0  # which the slack covers here
         self.balance, tilt = None, 1.0
         if method.kernel.is_fast:

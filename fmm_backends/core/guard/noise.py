@@ -47,20 +47,16 @@ class Sizes(NamedTuple):
 class Noise:
     """The noise of a method whose leaves have `depth`, from the norms of the operands' blocks.
 
-    The blocks of a leaf are taken to add up in phase. Each leaf is the sum of `stacked` products,
-    and its chains are added `in_order` or in any. Results have one entry for each product.
+    The blocks of a leaf are taken to add up in phase. Its chains are added `in_order` or in any.
+    Results have one entry for each product.
     """
 
-    def __init__(
-        self, a: Operand, b: Operand, method: Method, depth: int, stacked: int, in_order: bool
-    ) -> None:
+    def __init__(self, a: Operand, b: Operand, method: Method, depth: int, in_order: bool) -> None:
         self._operands, self._method, self._xp = (a, b), method, a.xp
-        self._stacked, self._in_order, self._eps = stacked, in_order, float(a.info.eps)
+        self._in_order, self._eps = in_order, float(a.info.eps)
         (self._cut, x), (_, y) = a.energies(depth), b.energies(depth)
         self._energies = [reduce(a.xp.maximum, parts) for parts in (x, y)]
-        self._unit = a.xp.where(
-            a.in_range & b.in_range, stacked * a.top**0.5 * b.top**0.5, math.inf
-        )
+        self._unit = a.xp.where(a.in_range & b.in_range, a.top**0.5 * b.top**0.5, math.inf)
         self.balance, self._tilt = None, 1.0
         if method.kernel.is_fast:  # it sees A′ times a power of two, which C′ is then divided by
             self.balance = ranges.balance(*(a.xp.max(z.squares, axis=-1) ** 0.5 for z in (a, b)))
@@ -126,7 +122,7 @@ class Noise:
 
     def _bound(self, kernel: Kernel) -> Array:
         method, leaves = self._method, self._sizes(kernel)
-        staging, gathering = method.staging_roundings, method.gathering_roundings + self._stacked
+        staging, gathering = method.staging_roundings, method.gathering_roundings + 1
         total = self._added(leaves.rounded + gathering * leaves.dot)
         total = total + staging * method.growth * self._of_blocks(kernel)
         slack = self._slack(max(self._roundings(kernel).weights) + staging + gathering)
@@ -146,7 +142,7 @@ class Noise:
         """No error should come near this; `experiments.stress` measures how near they come."""
         method, leaves = self._method, self._sizes(kernel)
         # Sums of leaves stay near a leaf's size, since each subtree's add up to a true product.
-        gathering = (method.additions_by_level + self._stacked) * leaves.dot**2
+        gathering = (method.additions_by_level + 1) * leaves.dot**2
         spread = _SPREAD**2 * self._added_in_squares(leaves.running**2 + gathering)
         bias = (_BIAS * repetition) ** 2 * self._added_in_squares(leaves.rounded**2)
         # Staging rounds each entry by itself. At worst that is like rounding each leaf once.
@@ -162,7 +158,7 @@ class LeafNoise(Noise):
 
     def __init__(self, blocks: Noise) -> None:
         a, b = blocks._operands
-        super().__init__(a, b, blocks._method, blocks._cut.depth, 1, blocks._in_order)
+        super().__init__(a, b, blocks._method, blocks._cut.depth, blocks._in_order)
         self._blocks = blocks
         xp, schedule, like = self._xp, flatten(self._method.running_tree), self._operands[0].total
         leaves = Leaves(schedule.a, schedule.grid[0]), Leaves(flipped(schedule.b), schedule.grid[2])

@@ -55,7 +55,7 @@ class Candidate:
 
     @classmethod
     def unscaled(cls, plan: Plan, context: Context, a: Scanners, b: Scanners) -> "Candidate":
-        cut = Cut.of(_depth(plan, context, plan.methods[0]))
+        cut = Cut.of(_depth(plan, plan.methods[0]))
         budget = Budget(plan, context.is_rehearsed)
         return cls(plan, context, Operand(a, None, cut), Operand(b, None, cut), budget)
 
@@ -73,13 +73,11 @@ class Candidate:
 
     def _noise(self, method: Method, measures: bool = False) -> Noise:
         if (method, measures) not in self._noises:
-            plan, context, k = self.plan, self.context, self.plan.problem.k
-            depth = _depth(plan, context, method)
-            stacked = k // (context.chunk or k) // context.across
+            depth, in_order = _depth(self.plan, method), self.plan.engine.is_staged
             self._noises[method, measures] = (
                 LeafNoise(self._noise(method))
                 if measures
-                else Noise(self.a, self.b, method, depth, stacked, in_order=plan.engine.is_staged)
+                else Noise(self.a, self.b, method, depth, in_order)
             )
         return self._noises[method, measures]
 
@@ -186,7 +184,7 @@ class Candidate:
     def clearance(self, method: Method) -> Verdict | None:
         """The cheapest terms on which `method` keeps the promise, if the budget finds any."""
         budget, is_proof = self.budget, self._is_proof
-        is_read = self.a.has_energies(_depth(self.plan, self.context, method))
+        is_read = self.a.has_energies(_depth(self.plan, method))
         if not is_read and not budget.spend(budget.one_pass):
             return None
         if found := self.at_a_glance(method):
@@ -308,5 +306,5 @@ def _is_below(threshold: Array, guess: Array) -> bool:
     return bool(every(threshold < guess))
 
 
-def _depth(plan: Plan, context: Context, method: Method) -> int:
-    return ceil_div(context.chunk or plan.problem.k, method.tree.grid[1] // context.across)
+def _depth(plan: Plan, method: Method) -> int:
+    return ceil_div(plan.problem.k, method.tree.grid[1])

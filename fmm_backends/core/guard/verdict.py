@@ -18,16 +18,12 @@ class Context(NamedTuple):
         spent: the roundings of each term that the promise must keep in hand for the caller.
         matmul: a classical product of stacks, if the guard may spend some arithmetic on them.
         sees_result: whether the caller will show the guard the result, should it ask.
-        chunk: a chunk's length along k, if the operands lie in chunks.
         is_rehearsed: whether a few lines suggest that the plan's first method will pass.
-        across: the number of blocks into which a top level that runs across chunks cuts k.
     """
 
     alpha: complex = 1
     matmul: Callable[[Array, Array], Array] | None = None
     sees_result: bool = False
-    chunk: int | None = None
-    across: int = 1
     spent: int = 0
     is_rehearsed: bool = False
 

@@ -5,7 +5,6 @@ import numpy as np
 from dask.callbacks import Callback
 
 import fmm_backends as fmm
-from fmm_backends.core.guard import Verdict
 
 
 def planned(a, b, policy):
@@ -37,12 +36,3 @@ class Watch(Callback):
     def count(self, label):
         """How many such tasks made a chunk."""
         return sum(isinstance(x, np.ndarray) for x in self.results.get(label, ()))
-
-    @property
-    def verdict(self) -> Verdict:
-        (verdict,) = self.results["verdict"]
-        return verdict
-
-    @property
-    def passes(self):
-        return sum(bool(state.questions) for state in self.results["check"])

@@ -60,7 +60,7 @@ def test_the_policy_travels_in_the_graph(client):
     b = rng.standard_normal((2000, 90), "float32")
     policy = fmm.Policy("accurate", levels=2, strict=True)
     c, record = planned(da.from_array(a, (50, 900)), da.from_array(b, (1100, 40)), policy)
-    assert record.reason.endswith("1 level across chunks")
+    assert record.reason.endswith("inside each chunk")
     error = np.abs(c.compute() - a.astype("float64") @ b)
     assert np.all(error <= fmm.error_bound(a, b, policy))
     with pytest.raises(fmm.FallbackError, match="non-finite"):
@@ -73,7 +73,7 @@ def test_a_product_larger_than_the_workers_memory(client):
     b, probe = whole(2048, 64), whole(64)
     assert a.nbytes > 2 * MEMORY_LIMIT
     c, record = planned(a, da.from_array(b, (1024, 32)), STRICT)
-    assert record.reason.endswith("1 level across chunks")
+    assert record.reason.endswith("inside each chunk")
     np.testing.assert_array_equal(c.compute() @ probe, (a @ (b @ probe)).compute())
     spilled = client.run(lambda dask_worker: sum(dask_worker.data.cumulative_metrics.values()))
     assert sum(spilled.values()) > 0
@@ -106,4 +106,4 @@ def test_a_worker_is_stopped_during_a_product(client):
 def test_the_example_runs():
     done = python(ROOT / "examples" / "dask_example.py")
     assert done.returncode == 0, done.stderr
-    assert "1 level across chunks" in done.stdout
+    assert "inside each chunk" in done.stdout

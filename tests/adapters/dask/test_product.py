@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import fmm_backends as fmm
+from fmm_backends import native
 from fmm_backends.adapters.dask import product
 from fmm_backends.core.dtypes import DTYPES
 from tests.adapters.dask.helpers import Watch, halved, planned
@@ -33,21 +34,21 @@ def test_building_the_graph_computes_nothing():
 
 
 @pytest.mark.parametrize("engine", ["auto", "portable"])
-def test_seven_block_products_run_the_rest_of_the_tree(engine, runs):
+def test_a_forced_tree_runs_inside_each_chunk(engine, runs):
     a, b = whole(32, 24), whole(24, 16)
     c, record = planned(*halved(a, b), fmm.Policy("fast", levels=3, engine=engine))
-    assert record.reason == "forced by the policy; 1 level across chunks"
+    assert record.reason == "forced by the policy; inside each chunk"
     watch = Watch(c)
     np.testing.assert_array_equal(watch.value, a @ b)
-    assert (watch.count("leaf"), watch.count("product"), watch.count("refused")) == (7, 0, 0)
-    assert [(plan.engine, v.method.tree.levels) for plan, v in runs] == [(record.engine, 2)] * 7
+    assert (watch.count("product"), watch.count("sum")) == (8, 4)
+    assert [(plan.engine, v.method.tree.levels) for plan, v in runs] == [(record.engine, 3)] * 8
 
 
 def test_a_single_chunk_runs_the_whole_tree(runs):
     a, b = whole(16, 12), whole(12, 8)
     c, record = planned(da.from_array(a), da.from_array(b), TWO_LEVELS)
     assert_exact(c, a @ b)
-    assert record.reason.endswith("inside chunks only")
+    assert record.reason.endswith("inside each chunk")
     assert [verdict.method.tree.levels for _, verdict in runs] == [2]
 
 
@@ -69,14 +70,14 @@ def test_ragged_mismatched_and_empty_chunks(data, shape, preset):
 
 
 @pytest.mark.parametrize("name", ["winograd", "found_234_20", "found_333_23"])
-def test_other_rules_and_uneven_trees(name):
+def test_other_rules_and_uneven_trees(name, runs):
     rule, strassen = fmm.rules()[name], fmm.Tree(fmm.rules()["strassen"])
     tree = fmm.Tree(rule, [strassen, *[None] * (rule.rank - 1)])
     a, b = whole(25, 26), whole(26, 27)
     chunks = [-(-size // parts) for size, parts in zip((25, 26, 27), rule.shape, strict=True)]
     x, y = da.from_array(a, chunks[:2]), da.from_array(b, chunks[1:])
     watch = Watch(planned(x, y, fmm.Policy("fast", tree=tree))[0])
-    assert watch.count("leaf") == rule.rank
+    assert [verdict.method.tree for _, verdict in runs] == [tree] * np.prod(rule.shape)
     np.testing.assert_array_equal(watch.value, a @ b)
 
 
@@ -101,7 +102,7 @@ def test_vectors_and_batches(left, right, preset):
 
 
 @pytest.mark.parametrize("name", DTYPES)
-def test_every_dtype(name):
+def test_every_dtype(name, runs):
     dtype = np.dtype(getattr(ml_dtypes, name, name))
     a, b = whole(10, 12, dtype=dtype), whole(12, 14, dtype=dtype)
     if dtype.kind == "c":
@@ -110,8 +111,8 @@ def test_every_dtype(name):
         a = a * dtype.type(np.iinfo(dtype).max // 3)  # so that sums wrap around
     c, record = planned(*halved(a, b), TWO_LEVELS)
     assert (record.dtype, record.levels) == (name, 2)
-    assert Watch(c).count("leaf") == 7
     assert_exact(c, (a @ b).astype(dtype))
+    assert [verdict.levels for _, verdict in runs] == [2] * 8
 
 
 def test_promotion_byte_order_and_untouched_operands():
@@ -167,3 +168,26 @@ def test_names_follow_the_operands_and_the_policy():
     a, b = halved(whole(8, 8), whole(8, 8, seed=1))
     cases = [(a, b, FORCED), (b, a, FORCED), (a, b, TWO_LEVELS), (a, b, fmm.Policy(levels=1))]
     assert len({fmm.matmul(*case).name for case in cases * 2}) == len(cases)
+
+
+@pytest.mark.parametrize(
+    ("settings", "chunk", "threads"),
+    [
+        ({"num_workers": 8}, 4, 1),
+        ({"num_workers": 2}, 4, 4),
+        ({"num_workers": 8}, 8, 8),
+        ({"scheduler": "sync"}, 4, 8),
+    ],
+)
+def test_local_tasks_share_the_threads(settings, chunk, threads, runs, monkeypatch):
+    monkeypatch.setattr(native.threads, "_limit", 8)
+    a, b = (da.from_array(whole(8, 8, seed=seed), chunk) for seed in (0, 1))
+    with dask.config.set(settings):
+        fmm.matmul(a, b, FORCED).compute()
+    assert {plan.problem.threads for plan, _ in runs} == {threads}
+
+
+def test_max_growth_limits_the_tree_in_each_chunk():
+    a, b = (da.full((8192, 8192), x, chunks=4096) for x in (1.0, 2.0))
+    free, held = (planned(a, b, fmm.Policy("fast", levels=5, max_growth=x))[1] for x in (None, 4))
+    assert 0 < held.levels < free.levels

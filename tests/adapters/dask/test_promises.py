@@ -1,13 +1,10 @@
-"""The promises hold for the whole product, with the verdict that one machine would reach."""
+"""The promises hold for the whole product."""
 
 import dask.array as da
 import numpy as np
 import pytest
 
 import fmm_backends as fmm
-from fmm_backends.adapters.dask import global_checks, strategy
-from fmm_backends.core import guard, portable
-from fmm_backends.core.routes import Reason
 from tests.adapters.dask.helpers import Watch, halved, planned
 from tests.adapters.numpy.helpers import gaussian, whole
 
@@ -41,7 +38,7 @@ def assert_within_promise(c, a, b, policy):
 
 @pytest.mark.parametrize("kind", ["plain", "outer", "inner", "both", "heavy", "blocks", "zeros"])
 @pytest.mark.parametrize("preset", PRESETS)
-@pytest.mark.parametrize("chunks", [(35, 512, 33), (M, 700, N)], ids=["across", "inside"])
+@pytest.mark.parametrize("chunks", [(35, 512, 33), (M, 700, N)])
 def test_each_promise_holds(kind, preset, chunks):
     (a, b), policy = operands(kind), fmm.Policy(preset, levels=2)
     c, record = planned(da.from_array(a, chunks[:2]), da.from_array(b, chunks[1:]), policy)
@@ -49,84 +46,41 @@ def test_each_promise_holds(kind, preset, chunks):
     assert_within_promise(c.compute(scheduler="sync"), a, b, policy)
 
 
-@pytest.mark.parametrize(
-    ("kind", "preset", "scaling"),
-    [
-        ("plain", "accurate", "auto"),
-        ("outer", "accurate", "auto"),
-        ("heavy", "accurate", "auto"),
-        ("zeros", "accurate", "auto"),
-        ("both", "accurate", "auto"),
-        ("both", "balanced", "auto"),
-        ("inner", "fast", "inside"),
-        ("both", "balanced", "repeated"),
-    ],
-)
 @pytest.mark.parametrize("engine", ["auto", "portable"])
-def test_the_verdict_is_that_on_the_whole_operands(kind, preset, scaling, engine):
-    (a, b), policy = operands(kind), fmm.Policy(preset, levels=1, scaling=scaling, engine=engine)
-    x, y = da.from_array(a, (35, 512)), da.from_array(b, (512, 33))
-    watch = Watch(fmm.matmul(x, y, policy))
-    scanners = portable.operands((a,), (b,))
-    expected = guard.examine(fmm.plan(M, K, N, "float32", policy), *scanners, guard.Context())
-    assert watch.count("leaf") == 7 * 2
-    assert (watch.verdict.method, watch.verdict.scaling) == (expected.method, expected.scaling)
-    np.testing.assert_equal(watch.verdict.factors, expected.factors)
-    assert_within_promise(watch.value, a, b, policy)
-
-
-@pytest.mark.parametrize(("preset", "passes"), [("accurate", 2), ("balanced", 1), ("fast", 1)])
-def test_well_scaled_data_is_settled_early(preset, passes):
-    c = fmm.matmul(*halved(*operands("plain")), fmm.Policy(preset, levels=1))
-    assert Watch(c).passes == passes
-
-
-@pytest.mark.parametrize("engine", ["auto", "portable"])
-def test_a_proof_holds_across_chunks(engine, runs):
-    a, b = gaussian(M, 4096).astype("f"), gaussian(4096, N).astype("f")
+def test_each_chunk_gets_its_proof(engine, runs):
+    a, b = gaussian(M, 8192).astype("f"), gaussian(8192, N).astype("f")
     policy = fmm.Policy("proved", levels=1, engine=engine)
-    c, record = planned(da.from_array(a, (35, 512)), da.from_array(b, (512, 33)), policy)
-    watch = Watch(c)
+    c, record = planned(*halved(a, b), policy)
+    assert_within_promise(c.compute(scheduler="sync"), a, b, policy)
     assert record.proved
-    assert watch.verdict.proved
-    assert watch.count("leaf") == 7 * 4
-    assert {verdict.method.kernel for _, verdict in runs} == {watch.verdict.method.kernel}
-    assert_within_promise(watch.value, a, b, policy)
+    assert [(verdict.levels, verdict.proved) for _, verdict in runs] == [(1, True)] * 8
 
 
-def test_chunks_fall_back_to_their_own_checks(runs):
-    (a, b), policy = operands("blocks"), fmm.Policy("accurate", levels=2)
-    watch = Watch(fmm.matmul(*halved(a, b), policy))
-    assert watch.verdict.method is None
-    assert (watch.count("cleared"), watch.count("leaf"), watch.count("product")) == (0, 0, 8)
-    assert [verdict.method.tree.levels for _, verdict in runs] == [1] * 8
+def test_well_scaled_chunks_of_a_badly_scaled_whole_go_fast(runs):
+    (a, b), policy = operands("blocks"), fmm.Policy("accurate", levels=1)
+    assert_within_promise(Watch(fmm.matmul(*halved(a, b), policy)).value, a, b, policy)
+    assert [verdict.levels for _, verdict in runs] == [1] * 8
 
 
-def test_data_that_needs_too_many_passes_keeps_its_promise(monkeypatch):
-    monkeypatch.setattr(global_checks, "passes", lambda policy: 1)
-    (a, b), policy = operands("both"), fmm.Policy("balanced", levels=2)
-    watch = Watch(fmm.matmul(*halved(a, b), policy))
-    assert (watch.verdict.refusal, watch.count("product")) == (Reason.UNSETTLED, 8)
-    assert_within_promise(watch.value, a, b, policy)
-
-
-def test_a_stack_under_balanced_is_checked_as_under_accurate(runs):
-    a, b = halved(gaussian(2, 8, 8), gaussian(8, 6))
-    c, record = planned(a, b, fmm.Policy("balanced", levels=1))
-    c.compute(scheduler="sync")
-    assert record.reason.endswith(strategy.AS_ACCURATE)
-    assert {plan.policy.accuracy for plan, _ in runs} == {"accurate"}
+@pytest.mark.parametrize(
+    "policy", [{"accuracy": "balanced"}, {"accuracy": "fast", "scaling": "inside"}]
+)
+@pytest.mark.parametrize("batch", [(), (2,)])
+def test_a_promise_in_scaling_factors_has_its_chunks_checked_as_under_accurate(policy, batch, runs):
+    a, b = halved(gaussian(*batch, 8, 1024), gaussian(1024, 6))
+    fmm.matmul(a, b, fmm.Policy(**policy, levels=1)).compute(scheduler="sync")
+    assert {(plan.policy.accuracy, verdict.levels) for plan, verdict in runs} == {("accurate", 1)}
 
 
 @pytest.mark.parametrize("preset", PRESETS[1:])
 @pytest.mark.parametrize("dtype", ["complex64", "float16"])
-def test_complex_and_half_precision(preset, dtype):
+def test_complex_and_half_precision(preset, dtype, runs):
     a, b = operands("plain")
     if dtype == "complex64":
         a, b = a + 1j * a[::-1], b + 1j * b[:, ::-1]
     a, b, policy = a.astype(dtype), b.astype(dtype), fmm.Policy(preset, levels=2)
     watch = Watch(fmm.matmul(*halved(a, b), policy))
-    assert watch.count("leaf") == 7
+    assert [bool(verdict.levels) for _, verdict in runs] == [True] * 8
     assert_within_promise(watch.value, a, b, policy)
 
 
@@ -138,19 +92,18 @@ def test_non_finite_values_land_where_they_do_classically(preset, value, levels)
     a, b = whole(12, 16), whole(16, 10)
     a[7, 2] = b[11, 1] = value
     watch = Watch(fmm.matmul(*halved(a, b), fmm.Policy(preset, levels=levels)))
-    assert watch.verdict.refusal == Reason.NOT_FINITE
     np.testing.assert_array_equal(watch.value, a @ b)
 
 
-def test_a_finite_product_stays_finite():
+def test_a_finite_product_stays_finite(runs):
     a, b = np.full((8, 8), 2.0**1023), np.full((8, 6), 2.0**-10)
     watch = Watch(fmm.matmul(*halved(a, b), fmm.Policy("fast", levels=1)))
-    assert watch.verdict.refusal == Reason.OVERFLOW
+    assert [verdict.levels for _, verdict in runs] == [0] * 8
     np.testing.assert_array_equal(watch.value, a @ b)
 
 
 def test_strict_raises_when_the_checks_run():
     a, b = halved(np.full((8, 8), np.nan), whole(8, 6))
     c = fmm.matmul(a, b, fmm.Policy("fast", levels=1, strict=True))
-    with pytest.raises(fmm.FallbackError, match=r"8×8×6 .* non-finite"):
+    with pytest.raises(fmm.FallbackError, match=r"4×4×3 .* non-finite"):
         c.compute()
