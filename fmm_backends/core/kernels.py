@@ -7,8 +7,17 @@ from typing import ClassVar
 from fmm_backends.core.brent import Shape
 from fmm_backends.core.dtypes import DTYPES, Array
 from fmm_backends.core.planner.machine import Machine
-from fmm_backends.core.summation import Roundings, by_segment, ceil_div, piece, runs
+from fmm_backends.core.summation import (
+    Roundings,
+    by_segment,
+    ceil_div,
+    chained_variance,
+    piece,
+    runs,
+)
 
+BLAS_CHAIN = 256  # the products that a BLAS adds in a row; from 192 to 512 have been seen
+_LONGEST_BLAS_CHAIN = 512
 _SLOWDOWNS = {128: 0.0, 64: 0.025, 32: 0.075}  # shorter chains round less, and take this much more
 
 
@@ -40,6 +49,13 @@ class Kernel:
         """A bound on the sum of the magnitudes that it adds, given two lines' squared norms."""
         return (x * y) ** 0.5
 
+    def variance(self, depth: int) -> float:
+        """The mean square of its error for each term, if those are independent and of zero mean.
+
+        Each addition errs in proportion to the running sum, whose square grows with its terms.
+        """
+        return chained_variance(depth, _LONGEST_BLAS_CHAIN)
+
     def variants(self) -> dict["Kernel", float]:
         """Itself and its versions that round less, with the share of time that each adds."""
         return {self: 0.0}
@@ -60,7 +76,12 @@ class Plain(Kernel):
         return min(depth, chain) + ceil_div(min(depth, length), chain) + ceil_div(depth, length) - 2
 
     def variants(self) -> dict[Kernel, float]:
-        return {Plain(chain): slowdown for chain, slowdown in _SLOWDOWNS.items()}
+        own = _SLOWDOWNS[self.chain]
+        return {Plain(chain): x - own for chain, x in _SLOWDOWNS.items() if chain <= self.chain}
+
+    def variance(self, depth: int) -> float:
+        length = min(depth, piece(depth))
+        return chained_variance(length, self.chain) + depth / length / 2
 
     def tile(self, working: str, machine: Machine) -> tuple[int, int]:
         """What a leaf's rows and columns are padded to."""
@@ -97,16 +118,16 @@ class Paired(Plain):
 
     @lru_cache(maxsize=256)  # noqa: B019
     def by_segment(self, depth: int, length: int, in_order: bool) -> Roundings:
-        """The second kind are of small numbers, so in squares they come to three of the first."""
-        running, others = self._counts(depth)
-        found = by_segment(self.chains(depth), length, in_order, running + 3)
-        return found._replace(weights=[x + others - 3 for x in found.weights])
+        return by_segment(self.chains(depth), length, in_order, sum(self._counts(depth)))
 
     def noise(self, x: Array, y: Array) -> Array:
         return (x + y) / 2
 
     def variants(self) -> dict[Kernel, float]:
-        return {Paired(128): 0.0, Paired(64): 0.03}
+        return {self: 0.0, Paired(64): 0.03 * (self.chain > 64)}
+
+    def variance(self, depth: int) -> float:
+        return 1.4 * super().variance(depth)  # measured; a pair's product has twice the variance
 
     def seconds(self, leaf: Shape, working: str, machine: Machine) -> float:
         """The corrections cost as much as a few more rows and columns."""

@@ -12,12 +12,14 @@ from typing import Any
 
 from array_api_compat import array_namespace, device
 
-from fmm_backends.core import guard
+from fmm_backends.core import duplicates, guard
 from fmm_backends.core.dtypes import DTYPES, Array
+from fmm_backends.core.duplicates import Duplicates
 from fmm_backends.core.guard import Context, Verdict
 from fmm_backends.core.kernels import Kernel
 from fmm_backends.core.planner.method import Method
 from fmm_backends.core.planner.plan import Plan
+from fmm_backends.core.routes import Reason
 from fmm_backends.core.scanner import ArrayScanner, padded, scaled, take
 from fmm_backends.core.symmetry import Parts, may_mirror, symmetrised
 from fmm_backends.core.tree import Tree
@@ -29,14 +31,20 @@ def examine(plan: Plan, a: Array, b: Array, alpha: complex) -> Verdict:
     if not _is_checked(plan, a, b):
         return Verdict(plan.methods[0])
     scanners = operands(working_parts(plan, a), working_parts(plan, b))
-    return guard.examine(plan, *scanners, Context(alpha, operator.matmul, True))
+    context = Context(on_trial, alpha, sees_result=True)
+    return guard.examine(plan, *scanners, context)
+
+
+def on_trial(method: Method, a: Sequence[Array], b: Sequence[Array], _: Array | None) -> Parts:
+    """The guard's `Multiply`."""
+    return _product(method, tuple(a), tuple(b), fixed_order=True)
 
 
 def multiply(plan: Plan, verdict: Verdict, a: Array, b: Array) -> tuple[Verdict, Array | None]:
     """The verdict as the result confirms it, and A·B in working precision if it does."""
     x, y = working_parts(plan, a), working_parts(plan, b)
     c = _scaled_product(verdict, x, y)
-    if verdict.least is not None:
+    if verdict.awaits_result:
         verdict = guard.confirm(plan, verdict, c[0], 1)
         if verdict.method is None:
             return verdict, None
@@ -45,8 +53,15 @@ def multiply(plan: Plan, verdict: Verdict, a: Array, b: Array) -> tuple[Verdict,
         exact = _product(plan.classical, *((some, y) if axis == -2 else (x, some)))
         c = tuple(_replaced(*pair, lines, axis) for pair in zip(c, exact, strict=True))
     result = _joined(c, a.dtype)
-    if _is_checked(plan, a, b) and may_mirror(x, y):
+    if not _is_checked(plan, a, b):
+        return verdict, result
+    if may_mirror(x, y):
         result = symmetrised(result, x, y)
+    if plan.policy.is_entrywise and not verdict.exact and duplicates.may_have(x, y):
+        found = Duplicates.of(x, y)
+        if verdict.method and verdict.method.needs_guard and not bool(found.is_complete):
+            return Verdict(None, Reason.UNTOLD), None
+        result = found.copied(result)
     return verdict, result
 
 
@@ -55,13 +70,15 @@ def multiply_traced(plan: Plan, a: Array, b: Array, cond: Cond) -> Array:
     x, y = working_parts(plan, a), working_parts(plan, b)
     if not _is_checked(plan, a, b):
         return _joined(_product(plan.methods[0], x, y), a.dtype)
-    safe, verdict = guard.examine_traced(plan, *operands(x, y))
+    safe, verdict = guard.examine_traced(plan, *operands(x, y), Context(on_trial))
+    found = Duplicates.of(x, y) if plan.policy.is_entrywise else None
     c = cond(
-        safe,
+        safe & found.is_complete if found else safe,
         lambda: _joined(_scaled_product(verdict, x, y), a.dtype),
         lambda: a @ b if len(x) == 2 else x[0] @ y[0],
     )
-    return symmetrised(c, x, y)
+    c = symmetrised(c, x, y)
+    return found.copied(c) if found else c
 
 
 def finished(c: Array, alpha: Any, beta: Any, bias: Array | None) -> Array:
@@ -104,14 +121,16 @@ def _joined(c: Parts, dtype: Any) -> Array:
 
 
 def _scaled_product(verdict: Verdict, a: Parts, b: Parts) -> Parts:
-    method, factors, pinned = verdict.method, verdict.factors, verdict.pinned
+    method, factors, fixed_order = verdict.method, verdict.factors, verdict.fixed_order
     assert method is not None
     if factors is None:
-        return _product(method, a, b, pinned)
+        return _product(method, a, b, fixed_order)
     for_a, for_b = factors.for_a(), factors.for_b()
     a = tuple(scaled(p, for_a) for p in a)
     b = tuple(scaled(p, for_b, by_columns=True) for p in b)
-    return tuple(unscaled(p, factors.rows, factors.columns) for p in _product(method, a, b, pinned))
+    return tuple(
+        unscaled(p, factors.rows, factors.columns) for p in _product(method, a, b, fixed_order)
+    )
 
 
 def unscaled(c: Array, rows: Array, columns: Array) -> Array:
@@ -119,8 +138,8 @@ def unscaled(c: Array, rows: Array, columns: Array) -> Array:
     return c * (rows[..., None] * columns[..., None, :]) + 0.0  # + 0.0 turns −0 into 0
 
 
-def _product(method: Method, a: Parts, b: Parts, pinned: bool = False) -> Parts:
-    real = partial(_in_chains, method.kernel) if pinned else recurse
+def _product(method: Method, a: Parts, b: Parts, fixed_order: bool = False) -> Parts:
+    real = partial(_in_chains, method.kernel) if fixed_order else recurse
     if len(a) == 1:
         return (real(method.tree, a[0], b[0]),)
     products = [

@@ -30,6 +30,11 @@ class Factors(NamedTuple):
     inner: Array
     columns: Array
 
+    def if_needed(self) -> "Factors | None":
+        """None if they are all 1."""
+        xp = array_namespace(*self)
+        return None if all(bool(xp.all(factor == 1)) for factor in self) else self
+
     def for_a(self) -> tuple[Array, Array]:
         """What A's rows and then its columns are multiplied by, in that order."""
         return _reciprocal(self.rows), self.inner
@@ -295,9 +300,10 @@ def _outside(pair: Scaled, name: str) -> Scaled:
 def levelling(norms: Array) -> Array | None:
     """Powers of two near these lines' norms, and 0 for zero lines; None if they are alike."""
     xp = array_namespace(norms)
-    largest, least = xp.max(norms), xp.min(xp.where(norms > 0, norms, xp.inf))
+    if bool(xp.max(norms) < _IDLE_SPREAD * xp.min(xp.where(norms > 0, norms, xp.inf))):
+        return None
     step = _settled(_centred(xp.where(norms > 0, norms, 1.0)), inner=False, exact=False)
-    return None if bool(largest < _IDLE_SPREAD * least) else xp.where(norms > 0, step, 0.0)
+    return xp.where(norms > 0, step, 0.0)
 
 
 def _is_idle(step: Array, side: Side) -> bool:

@@ -16,7 +16,7 @@ from fmm_backends.core.planner.schedule import Terms
 from fmm_backends.core.summation import Roundings
 
 Scale = tuple[Array, Array] | None
-Indices = Sequence[int] | Array  # an array of them may be traced
+Indices = Sequence[int]
 
 
 class Moments(NamedTuple):
@@ -77,8 +77,11 @@ class Scanner(Protocol):
     def peak(self) -> Array:
         """The largest magnitude, as a 0-d array; NaN or Inf if any entry is."""
 
-    def is_whole(self) -> Array:
-        """Whether every entry of a finite operand is a whole number."""
+    def grids(self, count: int | None) -> Array:
+        """For each line, the largest power of two that divides its entries, or the first `count`.
+
+        It is Inf if they are all zero, and may be 0 near underflow.
+        """
 
     def moments(self, scale: Scale) -> tuple[Moments, Moments]:
         """The moments of each line and of each inner index."""
@@ -88,13 +91,16 @@ class Scanner(Protocol):
     ) -> Totals:
         """Those of the blocks, or else of `leaves`; with magnitudes cut off at 1 if `clip`."""
 
+    def by_line(self, totals: Totals) -> tuple[Array, Array, Array]:
+        """Each line's largest Σx² of a segment, and its whole Σ|x| and Σx²."""
+
     def norms(self, energies: Array, unit: Array, roundings: Roundings) -> Array:
         """`norms` below, at the engine's speed."""
 
     def flat(self, totals: Totals, least: float) -> Array:
         """`flat` below, at the engine's speed."""
 
-    def checksum(self, totals: Totals) -> int | Array:
+    def checksum(self, totals: Totals) -> int:
         """A whole number below 2²³ that depends on every entry, given their unscaled totals."""
 
     def repeats(self, scale: Scale, inner: Indices, limits: Limits) -> Array:
@@ -122,8 +128,11 @@ class ArrayScanner:
         xp, x = self._xp, self._array
         return xp.max(xp.where(xp.isnan(x), xp.inf, xp.abs(x)))  # not every max spreads NaN
 
-    def is_whole(self) -> Array:
-        return self._xp.all(self._xp.round(self._array) == self._array)
+    def grids(self, count: int | None) -> Array:
+        xp, x = self._xp, self._array[..., : min(count or self.shape[-1], self.shape[-1])]
+        whole, last_place = digits(x)
+        lowest = xp.astype(whole & -whole, x.dtype) * last_place
+        return xp.min(xp.where(x != 0, lowest, xp.inf), axis=-1)
 
     def moments(self, scale: Scale) -> tuple[Moments, Moments]:
         xp, size = self._xp, self._xp.abs(scaled(self._array, scale))
@@ -158,13 +167,18 @@ class ArrayScanner:
         each = [totals_of(sum(map(term, range(*ends)))) for ends in pairwise(start)]
         return Totals(*(xp.concat(part, axis=-3) for part in zip(*each, strict=True)))
 
+    def by_line(self, totals: Totals) -> tuple[Array, Array, Array]:
+        xp, axes = self._xp, (-3, -2)
+        total, squares = (xp.sum(x, axis=axes) for x in totals)
+        return xp.max(totals.energies, axis=axes), total, squares
+
     def norms(self, energies: Array, unit: Array, roundings: Roundings) -> Array:
         return norms(energies, unit, roundings)
 
     def flat(self, totals: Totals, least: float) -> Array:
         return flat(totals, least)
 
-    def checksum(self, totals: Totals) -> Array:
+    def checksum(self, totals: Totals) -> int:
         return checksum(totals)
 
     def repeats(self, scale: Scale, inner: Indices, limits: Limits) -> Array:
@@ -200,13 +214,22 @@ def flat(totals: Totals, least: float) -> Array:
     return xp.max(xp.sum(is_flat, axis=(-3, -2)), axis=-1)
 
 
-def checksum(totals: Totals) -> Array:
-    """The sum of the last digits of every segment's Σ|x|, as the array API cannot read bits."""
-    xp, sizes = array_namespace(*totals), totals.sizes
-    sizes = xp.where(sizes > 0, sizes, 1.0)
-    digits = sizes / (xp.nextafter(sizes, 2 * sizes) - sizes)
-    digits = xp.astype(xp.where(xp.isfinite(digits), digits, 0.0) % 8191, xp.int32)
-    return xp.sum(digits, dtype=xp.int32) % 2**23
+def digits(x: Array) -> tuple[Array, Array]:
+    """Magnitudes as integers times powers of two, as the array API cannot read bits.
+
+    The integer is 0 for NaN and Inf, and wherever the power is flushed to zero.
+    """
+    xp, size = array_namespace(x), abs(x)
+    last_place = size - xp.nextafter(size, xp.zeros_like(size))
+    whole = size / xp.where(last_place > 0, last_place, xp.inf)
+    integer = xp.int32 if x.dtype == xp.float32 else xp.int64
+    return xp.astype(xp.where(xp.isfinite(whole), whole, 0.0), integer), last_place
+
+
+def checksum(totals: Totals) -> int:
+    """The sum of the last digits of every segment's Σ|x|."""
+    xp = array_namespace(*totals)
+    return int(xp.sum(digits(totals.sizes)[0] % 8191)) % 2**23
 
 
 def repeats(x: Array, limits: Limits) -> Array:

@@ -21,6 +21,11 @@ def piece(depth: int) -> int:
     return ceil_div(max(depth, 1), pieces * unit) * unit
 
 
+def chained_variance(depth: int, chain: int) -> float:
+    """The mean number of terms in the running sums of chains that are added in order."""
+    return (min(depth, chain) + depth / chain) / 2
+
+
 class Roundings(NamedTuple):
     """At most counts[t] roundings befall sums of terms within segments starts[t] to stops[t] − 1.
 

@@ -124,7 +124,10 @@ def _execute(
             return None
         measurement = Measurement(time.perf_counter() - began)
         if scope.policy.verify:
-            theirs = Stock.of(lambda: _first(stock()))
+            theirs = Stock.of(stock)
+            if isinstance(theirs.result, Stock):  # it has run already
+                theirs = theirs.result
+            theirs = theirs._replace(result=_first(theirs.result))
             measurement = theirs.beside(_first(result), measurement.seconds)
             theirs.settle()
     verdict = max(solver.verdicts, key=lambda x: x.boldness)

@@ -9,14 +9,14 @@ import numpy as np
 
 from fmm_backends import native
 from fmm_backends.core.dtypes import Matrix, cached_name_of
+from fmm_backends.core.planner import grouping
 from fmm_backends.core.policy import Policy
-from fmm_backends.linalg import recursion
+from fmm_backends.linalg import doubt, recursion
 from fmm_backends.linalg.recursion import NOT_POSITIVE, Recursion, Unusual
 
-NEARLY_SINGULAR = "a pivot is too small to tell from zero"
+IN_PLACE = "it is to work in place, and we would need a large copy"
 BAD_PIVOTS = "a pivot is no row of the matrix"
 
-_SMALLEST = 16  # pivots, which are held against their rounding errors
 _BANDS = 5  # an inverse skips the zeros of the identity in so many steps
 
 
@@ -47,6 +47,12 @@ class Solver:
             self._recursion.policy = replace(self._recursion.policy, max_workspace=left)
         return np.empty(shape, self._dtype, order)
 
+    def stand_in(self, x: Matrix, order: Literal["C", "F"] = "F") -> Matrix:
+        """For the result that is to overwrite `x`. Whoever asks for that wants no large copy."""
+        if x.size * self._dtype.itemsize > grouping.LEAST_LIMIT:
+            raise Unusual(IN_PLACE)
+        return self.temporary(x.shape, order)
+
     def room_for_lu(self, a: Matrix) -> tuple[Matrix, Matrix]:
         """For the factors and pivots of one matrix of a stack, in the order that it copies best."""
         order: Literal["C", "F"] = "F" if abs(a.strides[-2]) < abs(a.strides[-1]) else "C"
@@ -63,21 +69,13 @@ class Solver:
             raise Unusual(NOT_POSITIVE)
         self.copy(out, a, lower=clean)
         self._recursion.cholesky(out)
-        if not (out.diagonal() ** 2 > self._noise(len(a)) * a.diagonal()).all():
-            raise Unusual(NOT_POSITIVE)
+        doubt.require_definite(self._recursion, out, a.diagonal())
 
     def lu(self, out: Matrix, a: Matrix, pivots: Matrix) -> None:
         """As LAPACK's `getrf`, with `pivots` counted from 0."""
         self.copy(out, a)
         self._recursion.lu(out, pivots)
-        sizes = np.abs(out.diagonal())
-        for i in {*np.argsort(sizes)[:_SMALLEST], len(sizes) - 1}:
-            if not sizes[i] > self._noise(i) * np.abs(out[i, :i] * out[:i, i]).sum():
-                raise Unusual(NEARLY_SINGULAR)
-
-    def _noise(self, terms: int) -> float:
-        """A pivot below this share of its terms might be zero in the framework's order of sums."""
-        return 2 * math.sqrt(terms) * float(np.finfo(self._dtype).eps)
+        doubt.require_regular(self._recursion, out, pivots, a)
 
     def solve_triangular(
         self, out: Matrix, t: Matrix, b: Matrix, lower: bool, unit: bool = False
@@ -142,9 +140,9 @@ class Solver:
         self.copy(rows, np.broadcast_to(np.zeros(len(out), self._dtype), out.shape))
 
     def norm(self, a: Matrix) -> float:
-        """The largest sum of the magnitudes in a column."""
+        """The largest sum of the magnitudes in a row or a column."""
         (scanner,), _ = native.operands(a, a, self._threads)
-        return float(scanner.moments(None)[1].total.max())
+        return float(np.max([moments.total.max() for moments in scanner.moments(None)]))
 
     def is_symmetric(self, a: Matrix) -> bool:
         return (

@@ -1,11 +1,13 @@
 """What the adapters share about stacks of matrices."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from fmm_backends.core.dtypes import Matrix
+from fmm_backends.linalg.solver import Solver
 
 _UNREADABLE = "an array is unaligned, or not in native byte order"
 
@@ -14,6 +16,27 @@ def each(function: Callable[..., object], out: Matrix, *stacks: Matrix, **option
     """Calls `function` for each matrix of `out`. The other stacks have its batch shape."""
     for i in np.ndindex(out.shape[:-2]):
         function(out[i], *(x[i] for x in stacks), **options)
+
+
+def each_system(
+    solver: Solver, function: Callable[..., object], out: Matrix, *stacks: Matrix, **options: Any
+) -> None:
+    """`each`, where the last stack has right-hand sides. Those that share a matrix go together."""
+    *matrices, b = stacks
+    axes = range(out.ndim - 2)
+    shared = [i for i in axes if out.shape[i] > 1 and not any(x.strides[i] for x in matrices)]
+    if not shared:
+        each(function, out, *stacks, **options)
+        return
+    order = [*(i for i in axes if i not in shared), -2, *shared, -1]
+    out, b = out.transpose(order), b.transpose(order)
+    first = tuple(0 if i in shared else slice(None) for i in axes)
+    shape = out.shape[len(axes) - len(shared) :]
+    given, found = solver.temporary((2, shape[0], math.prod(shape[1:])))
+    for i in np.ndindex(out.shape[: -len(shape)]):
+        given.reshape(shape)[...] = b[i]
+        function(found, *(x[first][i] for x in matrices), given, **options)
+        out[i] = found.reshape(shape)
 
 
 def broadcast(a: Matrix, b: Matrix) -> tuple[Matrix, Matrix] | None:

@@ -1,8 +1,9 @@
 find_package(Threads REQUIRED)
 
-fmm_module(_fmm_engine module.cpp loops/blocks.cpp loops/job.cpp loops/samples.cpp loops/scan.cpp
-           loops/schedule.cpp loops/segments.cpp loops/symmetry.cpp runtime/cpu.cpp
-           runtime/openmp.cpp runtime/pool.cpp runtime/spinning.cpp runtime/workspace.cpp)
+fmm_module(_fmm_engine module.cpp loops/blocks.cpp loops/duplicates.cpp loops/job.cpp
+           loops/samples.cpp loops/scan.cpp loops/schedule.cpp loops/segments.cpp loops/symmetry.cpp
+           runtime/cpu.cpp runtime/openmp.cpp runtime/pool.cpp runtime/spinning.cpp
+           runtime/workspace.cpp)
 target_link_libraries(_fmm_engine PRIVATE Threads::Threads ${CMAKE_DL_LIBS})
 
 # The one kernel source, compiled for an instruction set; runtime/cpu.cpp picks among them.

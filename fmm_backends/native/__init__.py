@@ -16,9 +16,17 @@ from fmm_backends.native.product import (
     before_writing,
     is_writable,
     multiply,
+    on_trial,
 )
 from fmm_backends.native.scanner import exact_working_dtype, operands
-from fmm_backends.native.structure import agree, agree_by_columns, is_unstructured, mirror
+from fmm_backends.native.structure import (
+    agree,
+    agree_by_columns,
+    copy_lines,
+    first_equal,
+    is_unstructured,
+    mirror,
+)
 from fmm_backends.native.threads import cores, thread_counts, thread_limit
 
 __all__ = [
@@ -28,16 +36,19 @@ __all__ = [
     "agree_by_columns",
     "before_writing",
     "borrowing_openmp",
+    "copy_lines",
     "cores",
     "describe",
     "exact_working_dtype",
     "extension",
     "factoring",
+    "first_equal",
     "instruction_set",
     "is_unstructured",
     "is_writable",
     "mirror",
     "multiply",
+    "on_trial",
     "operands",
     "prefer_huge_pages",
     "reserve_threads",

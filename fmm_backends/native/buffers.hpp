@@ -8,7 +8,7 @@
 #include <string>
 #include <vector>
 
-#include "loops/matrix.hpp"
+#include "loops/duplicates.hpp"
 
 namespace fmm {
 
@@ -62,6 +62,24 @@ class Buffers {
     return x;
   }
 
+  // The rows of a stack of matrices.
+  Lines lines(const char* name, nanobind::handle object, Type type, bool writable = false) {
+    const int dimensions = std::max(2, nanobind::cast<int>(object.attr("ndim")));
+    const Py_buffer& view =
+        borrow(name, object, dimensions, info(type).size, info(type).parts, writable);
+    std::vector<char*> starts{static_cast<char*>(view.buf)};
+    for (int axis = 0; axis < dimensions - 1; ++axis) {
+      std::vector<char*> finer;
+      finer.reserve(starts.size() * view.shape[axis]);
+      for (char* const start : starts) {
+        for (Index i = 0; i < view.shape[axis]; ++i)
+          finer.push_back(start + i * view.strides[axis]);
+      }
+      starts = std::move(finer);
+    }
+    return {std::move(starts), type, {view.shape[dimensions - 1], view.strides[dimensions - 1]}};
+  }
+
   // `count` contiguous entries of `size` bytes.
   char* vector(const char* name, nanobind::handle object, Index count, Index size,
                bool writable = false) {
@@ -93,7 +111,7 @@ class Buffers {
       views_.pop_back();
       throw nanobind::python_error();
     }
-    require(view.ndim == dimensions, name, dimensions == 2 ? "be a matrix" : "be a vector");
+    require(view.ndim == dimensions, name, dimensions > 1 ? "be a matrix" : "be a vector");
     require(view.itemsize == size, name, "have entries of its type's size");
     auto offsets = reinterpret_cast<std::uintptr_t>(view.buf);
     for (int i = 0; i < dimensions; ++i) {

@@ -81,18 +81,17 @@ struct Engine {
     return {buffers.operand("x", x, source), imaginary ? Weight{0, 1} : Weight{1, 0}, &table};
   }
 
-  double peak(nb::handle x, const std::string& type, bool imaginary, const std::string& working,
-              bool fractions) const {
+  double peak(nb::handle x, const std::string& type, bool imaginary,
+              const std::string& working) const {
     Buffers buffers;
     const Component read = component(buffers, x, type, imaginary, working);
     double most = 0;
-    without_gil(
-        [&](Interrupt interrupt) { most = fmm::peak(read, fractions, threads, interrupt); });
+    without_gil([&](Interrupt interrupt) { most = fmm::peak(read, threads, interrupt); });
     return most;
   }
 
   void moments(nb::handle x, const std::string& type, bool imaginary, const std::string& working,
-               nb::handle factors, nb::handle by_row, nb::handle by_column) const {
+               nb::handle factors, bool fineness, nb::handle by_row, nb::handle by_column) const {
     Buffers buffers;
     Component read = component(buffers, x, type, imaginary, working);
     buffers.scale(read.matrix, factors, read.kernels->size);
@@ -102,8 +101,9 @@ struct Engine {
     };
     double* const rows = totals("by_row", by_row, read.matrix.rows);
     double* const columns = totals("by_column", by_column, read.matrix.columns);
-    without_gil(
-        [&](Interrupt interrupt) { fmm::moments(read, rows, columns, threads, interrupt); });
+    without_gil([&](Interrupt interrupt) {
+      fmm::moments(read, fineness, rows, columns, threads, interrupt);
+    });
   }
 
   std::uint32_t measure(nb::handle x, const std::string& type, bool imaginary,
@@ -127,10 +127,9 @@ struct Engine {
     return checksum;
   }
 
-  double flat(nb::handle sizes, nb::handle energies, const std::string& working,
-              double least) const {
-    Buffers buffers;
-    const Type type = type_named(working);
+  // What `measure` has written.
+  std::pair<Matrix, Matrix> totals(Buffers& buffers, nb::handle sizes, nb::handle energies,
+                                   Type type) const {
     const Kernels& table = kernels(type, type);
     require(table.flat, "the working type", "be a floating-point one");
     const Matrix x = buffers.matrix("sizes", sizes, type),
@@ -140,7 +139,25 @@ struct Engine {
                 (x.columns.count < 2 ||
                  (x.columns.stride == table.size && y.columns.stride == table.size)),
             "sizes and energies", "be alike, with contiguous rows");
-    return table.flat(x.at(0, 0), y.at(0, 0), x.rows.stride, x.rows.count, x.columns.count, least);
+    return {x, y};
+  }
+
+  double flat(nb::handle sizes, nb::handle energies, const std::string& working,
+              double least) const {
+    Buffers buffers;
+    const auto [x, y] = totals(buffers, sizes, energies, type_named(working));
+    return kernels(x.type, x.type)
+        .flat(x.at(0, 0), y.at(0, 0), x.rows.stride, x.rows.count, x.columns.count, least);
+  }
+
+  void by_lane(nb::handle sizes, nb::handle energies, const std::string& working,
+               nb::handle out) const {
+    Buffers buffers;
+    const auto [x, y] = totals(buffers, sizes, energies, type_named(working));
+    const Matrix found = buffers.matrix("out", out, x.type, true);
+    require(found.rows.count == 3 && found.columns.count == x.columns.count, "out",
+            "have three entries for each lane");
+    fmm::by_lane(x, y, found);
   }
 
   Repeats repeats(nb::handle x, const std::string& type, bool imaginary, const std::string& working,
@@ -156,32 +173,6 @@ struct Engine {
       found = fmm::repeats(read, depths, {tiny, gap, grid}, threads, interrupt);
     });
     return found;
-  }
-
-  using Side = std::tuple<nb::handle, nb::handle, Index>;  // as `Blocked`
-
-  Repeats leaf_repeats(const Side& a, const Side& b, const std::string& working,
-                       const std::vector<Index>& lanes, const std::vector<Index>& depths,
-                       double tilt, double least, double tiny, double gap, double grid) const {
-    Buffers buffers;
-    const auto blocked = [&](const Side& side) {
-      const auto& [x, weights, parts] = side;
-      const Blocked found{component(buffers, x, working, false, working).matrix,
-                          buffers.matrix("weights", weights, Type::float64), parts};
-      const Index blocks = found.weights.columns.count;
-      require(0 < parts && parts <= blocks && blocks % parts == 0, "weights",
-              "be for a whole grid");
-      require(all_below(lanes, found.matrix.rows.count) && !lanes.empty() &&
-                  all_below(depths, found.matrix.columns.count) && !depths.empty() &&
-                  depths.size() <= kSampled,
-              "lanes and depths", "be some lines, and at most 16 inner indices");
-      return found;
-    };
-    const Blocked x = blocked(a), y = blocked(b);
-    require(x.weights.rows.count == y.weights.rows.count, "weights", "be for the same leaves");
-    const Type type = type_named(working);
-    return fmm::leaf_repeats(kernels(type, type), x, y, lanes, depths, tilt, least,
-                             {tiny, gap, grid});
   }
 
   double agree(nb::handle x, nb::handle y, const std::string& type, bool imaginary,
@@ -213,24 +204,28 @@ struct Engine {
         [&](Interrupt interrupt) { fmm::mirror(x, upper, conjugates, threads, interrupt); });
   }
 
-  // `fmm::extremes`, then `flat`, then the largest of any block's three `norms`.
-  std::vector<double> summary(nb::handle sizes, nb::handle energies, const std::string& working,
-                              double least, const std::vector<Index>& starts,
-                              const std::vector<Index>& stops, const std::vector<double>& counts,
-                              const std::vector<double>& weights) const {
-    const double flats = flat(sizes, energies, working, least);  // which checks the two
+  void first_equal(nb::handle x, const std::string& type, Index group, nb::handle first) const {
     Buffers buffers;
-    const Type type = type_named(working);
-    std::vector<double> found =
-        extremes(buffers.matrix("sizes", sizes, type), buffers.matrix("energies", energies, type));
-    const std::vector<double> all =
-        norms(energies, working, found[0], starts, stops, counts, weights);
-    found.insert(found.end(), {flats, 0, 0, 0});
-    for (size_t i = 0; i < all.size(); ++i) {
-      double& most = found[found.size() - 3 + i % 3];
-      most = all[i] <= most ? most : all[i];
-    }
-    return found;
+    const Lines lines = buffers.lines("x", x, type_named(type));
+    require(info(lines.type).floating && lines.along.count > 0 && group > 0, "x",
+            "have groups of lines of floats");
+    char* const out = buffers.vector("first", first, lines.size(), sizeof(Index), true);
+    without_gil([&](Interrupt) { fmm::first_equal(lines, group, reinterpret_cast<Index*>(out)); });
+  }
+
+  void copy_lines(nb::handle to, nb::handle from, const std::string& type,
+                  nb::handle source) const {
+    Buffers buffers;
+    const Lines x = buffers.lines("to", to, type_named(type), true);
+    const Lines y = buffers.lines("from", from, x.type);
+    require(info(x.type).floating && x.along.count == y.along.count, "to and from",
+            "have equally long lines of floats");
+    std::vector<Index> lines(x.size());  // a copy, which no other thread can change
+    std::copy_n(buffers.vector("source", source, x.size(), sizeof(Index)), x.size() * sizeof(Index),
+                reinterpret_cast<char*>(lines.data()));
+    require(all_below(lines, y.size()), "source", "be lines of from");
+    without_gil(
+        [&](Interrupt interrupt) { fmm::copy_lines(x, y, lines.data(), threads, interrupt); });
   }
 
   // Three numbers for each leaf, whose segments are successive rows of `energies`.

@@ -90,14 +90,15 @@ NB_MODULE(_fmm_engine, m) {
       .def(nb::init<const std::string&, int, bool>())
       .def("peak", &Engine::peak)
       .def("moments", &Engine::moments, arg("x"), arg("type"), arg("imaginary"), arg("working"),
-           arg("factors").none(), arg("by_row"), arg("by_column"))
+           arg("factors").none(), arg("fineness"), arg("by_row"), arg("by_column"))
       .def("measure", &Engine::measure, arg("x"), arg("type"), arg("imaginary"), arg("working"),
            arg("factors").none(), arg("cut"), arg("clip"), arg("sizes"), arg("energies"))
       .def("repeats", &Engine::repeats, arg("x"), arg("type"), arg("imaginary"), arg("working"),
            arg("factors").none(), arg("depths"), arg("tiny"), arg("gap"), arg("grid"))
-      .def("leaf_repeats", &Engine::leaf_repeats)
+      .def("first_equal", &Engine::first_equal)
+      .def("copy_lines", &Engine::copy_lines)
       .def("flat", &Engine::flat, arg("sizes"), arg("energies"), arg("working"), arg("least"))
-      .def("summary", &Engine::summary)
+      .def("by_lane", &Engine::by_lane)
       .def("norms", &Engine::norms)
       .def("agree", &Engine::agree, arg("x"), arg("y"), arg("type"), arg("imaginary"),
            arg("working"), arg("weight"), arg("tolerance"), arg("x_factors") = nb::none(),

@@ -1,13 +1,14 @@
 """Runs a method on the staged engine."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from fmm_backends.core.dtypes import DTYPES, Matrix
+from fmm_backends.core.kernels import PLAIN
 from fmm_backends.core.planner import grouping
 from fmm_backends.core.planner.grouping import Grouping
 from fmm_backends.core.planner.method import Method
@@ -25,6 +26,7 @@ LeafProduct = Callable[[Matrix, Matrix, Matrix], object]
 Result = TypeVar("Result")
 
 _UNCHECKED_BYTES = 8 << 20  # asking the system what is spare costs too much beside so little
+_WORTH_THREADS = 1 << 24  # terms
 
 
 class ShortOfMemory(MemoryError):
@@ -147,6 +149,18 @@ def multiply(
         spent = [x + y for x, y in zip(spent, times, strict=True)]
         del job  # which frees its workspace for the next
     return spent
+
+
+def on_trial(
+    threads: int, method: Method, a: Sequence[Matrix], b: Sequence[Matrix], balance: Matrix | None
+) -> list[Matrix]:
+    """The guard's `Multiply`. NumPy's product would leave its threads spinning on our cores."""
+    method = method if method.needs_guard or method.kernel.name else method.on(PLAIN)
+    x, y = (parts[0] if len(parts) == 1 else parts[0] + 1j * parts[1] for parts in (a, b))
+    c = np.empty((*x.shape[:-1], y.shape[-1]), x.dtype)
+    threads = threads if c.size * x.shape[-1] > _WORTH_THREADS else 1
+    multiply(method, x, y, c, threads, balance=balance)
+    return [c] if len(a) == 1 else [c.real, c.imag]
 
 
 def _weights(

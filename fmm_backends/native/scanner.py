@@ -8,14 +8,10 @@ from typing import Any
 import numpy as np
 
 from fmm_backends.core.dtypes import DTYPES, Matrix
-from fmm_backends.core.guard.floors import CLIP
-from fmm_backends.core.guard.glance import Summary, TermSample
-from fmm_backends.core.guard.repetition import leaf_weights
 from fmm_backends.core.planner.method import Method
 from fmm_backends.core.planner.schedule import Terms
 from fmm_backends.core.scanner import Cut, Indices, Leaves, Limits, Moments, Scale, Totals
 from fmm_backends.core.summation import Roundings, ceil_div
-from fmm_backends.core.tree import Tree
 from fmm_backends.native import library
 from fmm_backends.native.library import engine, type_name
 
@@ -37,28 +33,30 @@ class NativeScanner:
         self._batch = {i: library.operand(array[i], is_hollow) for i in places}
         self._how = (type_name(array.dtype), imaginary, working)
         self._threads, self._checksum = threads, 0
-        self._read: dict[Cut, Totals] = {}  # the totals of the entries as they are
 
     @property
     def shape(self) -> tuple[int, ...]:
         return self._array.shape
 
-    def _peak(self, fractions: bool) -> Matrix:
-        peaks = [self._engine.peak(x, *self._how, fractions) for x in self._batch.values()]
+    def peak(self) -> Matrix:
+        peaks = [self._engine.peak(x, *self._how) for x in self._batch.values()]
         return np.asarray(peaks[0] if len(peaks) == 1 else np.max(peaks, initial=0), self._working)
 
-    def peak(self) -> Matrix:
-        return self._peak(fractions=False)
-
-    def is_whole(self) -> Matrix:
-        return np.asarray(self._peak(fractions=True) == 0)
+    def grids(self, count: int | None) -> Matrix:
+        how = self._imaginary, self._working, self._threads, self._is_hollow
+        head = self if count is None else NativeScanner(self._array[..., :count], *how)
+        return np.asarray(1 / head._moments(None, fineness=True)[0][..., 0, :], self._working)
 
     def moments(self, scale: Scale) -> tuple[Moments, Moments]:
+        by_line, by_inner = self._moments(scale, fineness=False)
+        return self._unpacked(by_line), self._unpacked(by_inner)
+
+    def _moments(self, scale: Scale, fineness: bool) -> tuple[Matrix, Matrix]:
         by_line, by_inner = (np.empty((*self.shape[:-2], 3, count)) for count in self.shape[-2:])
         for i, x in self._batch.items():
             out = by_line[i].ravel(), by_inner[i].ravel()
-            self._engine.moments(x, *self._how, scale and vectors(scale, i), *out)
-        return self._unpacked(by_line), self._unpacked(by_inner)
+            self._engine.moments(x, *self._how, scale and vectors(scale, i), fineness, *out)
+        return by_line, by_inner
 
     def _unpacked(self, totals: Matrix) -> Moments:
         totals = totals.astype(self._working, copy=False)
@@ -68,9 +66,6 @@ class NativeScanner:
         self, scale: Scale, cut: Cut, clip: bool = False, leaves: Leaves | None = None
     ) -> Totals:
         assert library.extension
-        is_bare = scale is None and leaves is None and not clip
-        if is_bare and cut in self._read:
-            return self._read[cut]
         *batch, lines, inner = self.shape
         if leaves:
             count, lines = len(leaves.terms.start) - 1, ceil_div(lines, leaves.parts)
@@ -86,38 +81,16 @@ class NativeScanner:
             checksum += self._engine.measure(
                 x, *self._how, scale and vectors(scale, i), segmented, clip, *out
             )
-        totals = Totals(both[0][..., :lines], both[1][..., :lines])
-        if is_bare:
-            self._checksum, self._read[cut] = checksum % 2**23, totals
-        return totals
+        if scale is None and leaves is None and not clip:
+            self._checksum = checksum % 2**23
+        return Totals(both[0][..., :lines], both[1][..., :lines])
 
-    def summary(self, cut: Cut, roundings: Roundings, flat: float) -> Summary:
-        return self._summary(self.totals(None, cut), roundings, flat)
-
-    def clipped_summary(self, cut: Cut, roundings: Roundings, flat: float) -> Summary:
-        k = self.shape[-1]
-        factors = k / CLIP / self.totals(None, cut).sizes.sum((0, 1))
-        totals = self.totals((factors, np.ones(k, factors.dtype)), cut, True)
-        found = self._summary(totals, roundings, flat)
-        return found._replace(least_total=found.least_total / float(factors.max()))
-
-    def _summary(self, totals: Totals, roundings: Roundings, flat: float) -> Summary:
-        sizes, energies = (x.reshape(-1, x.shape[-1]) for x in totals)
-        *worst, dot, rounded, running = self._engine.summary(
-            sizes, energies, self._working, flat, *roundings
-        )
-        return Summary._make([*worst, [dot, rounded, running], self._checksum])
-
-    def counts(self, inner: Indices, limits: Limits) -> list[float]:
-        return list(self._engine.repeats(self._batch[()], *self._how, None, inner, *limits))
-
-    def leaf_counts(
-        self, other: "NativeScanner", tree: Tree, sample: TermSample, limits: Limits
-    ) -> list[float]:
-        sides = zip(
-            (self._batch[()], other._batch[()]), leaf_weights(tree), tree.grid[::2], strict=True
-        )
-        return list(self._engine.leaf_repeats(*sides, self._working, *sample, *limits))
+    def by_line(self, totals: Totals) -> tuple[Matrix, Matrix, Matrix]:
+        out = np.empty((*self.shape[:-2], 3, self.shape[-2]), self._working)
+        for i in self._batch:
+            sizes, energies = (x[i].reshape(-1, x.shape[-1]) for x in totals)
+            self._engine.by_lane(sizes, energies, self._working, out[i])
+        return out[..., 0, :], out[..., 1, :], out[..., 2, :]
 
     def norms(self, energies: Matrix, unit: Matrix, roundings: Roundings) -> Matrix:
         out = np.empty((*energies.shape[:-2], 3))
@@ -148,14 +121,24 @@ class NativeScanner:
         return NativeScanner(array, False, self._working, self._threads)
 
     def take(self, lines: Indices | None, inner: Indices | None) -> Matrix:
-        rows: Any = slice(None) if lines is None else lines
-        if lines is not None and inner is not None:
-            rows = np.array(lines)[:, None]
-        x = self._array[..., rows, slice(None) if inner is None else inner]
+        if lines is None:
+            x = self._array if inner is None else self._array[..., inner]
+        elif inner is None:
+            x = self._whole_lines(lines)
+        else:
+            x = self._array[..., np.array(lines)[:, None], inner]
         if self._is_hollow:
             i, j = (range(self.shape[-1]) if z is None else z for z in (lines, inner))
             x = np.where(np.equal.outer(i, j), 0, x)
         return np.asarray(x.imag if self._imaginary else x.real, dtype=self._working)
+
+    def _whole_lines(self, lines: Indices) -> Matrix:
+        """NumPy would read columns one by one, and so each of their cache lines many times."""
+        if len(self.shape) > 2 or abs(self._array.strides[-1]) <= abs(self._array.strides[-2]):
+            return self._array[..., lines, :]
+        out = np.empty((len(lines), self.shape[-1]), self._array.dtype, order="F")
+        self._engine.copy_lines(out, self._array, self._how[0], np.array(lines, np.int64))
+        return out
 
 
 @lru_cache(maxsize=256)

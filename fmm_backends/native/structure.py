@@ -1,4 +1,4 @@
-"""The engine's passes for symmetric products."""
+"""The engine's passes for symmetric products and equal lines."""
 
 import numpy as np
 
@@ -51,3 +51,15 @@ def mirror(c: Matrix, conjugates: bool, threads: int) -> None:
     """Copies the lower triangle of a matrix that is contiguous one way to the upper one."""
     turned = not has_rows(c)
     engine(threads).mirror(c.mT if turned else c, type_name(c.dtype), turned, conjugates)
+
+
+def first_equal(x: Matrix, group: int) -> Matrix:
+    """For each row of a stack, numbered through: the first equal one in its `group` of rows."""
+    first = np.empty(x.size // x.shape[-1], np.int64)
+    engine(1).first_equal(x, type_name(x.dtype), group, first)
+    return first
+
+
+def copy_lines(x: Matrix, first: Matrix, threads: int) -> None:
+    """Sets each row of a stack to the one that `first_equal` has named."""
+    engine(threads).copy_lines(x, x, type_name(x.dtype), first)

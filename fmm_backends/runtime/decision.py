@@ -1,25 +1,22 @@
 """Decides how a product is to run, from its plan and its data. Nothing is written or recorded."""
 
 import cmath
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
-
-import numpy as np
 
 from fmm_backends import native
 from fmm_backends.core import guard, portable
 from fmm_backends.core.dtypes import DTYPES, Matrix
 from fmm_backends.core.guard import Context, Verdict
-from fmm_backends.core.guard.rehearsal import examine_matrices
 from fmm_backends.core.kernels import LIBRARY
-from fmm_backends.core.planner.method import Method
 from fmm_backends.core.planner.plan import Plan, Problem, make_plan
 from fmm_backends.core.policy import Policy
 from fmm_backends.core.routes import Engine, Reason
 from fmm_backends.core.structure import Box
-from fmm_backends.native.library import type_name
-from fmm_backends.runtime import diagonals, profile, structured
+from fmm_backends.runtime import diagonals, duplicates, profile, structured
+from fmm_backends.runtime.duplicates import Copies
 from fmm_backends.runtime.product import Product
 from fmm_backends.runtime.structured import Structure
 
@@ -56,6 +53,7 @@ class Decision(NamedTuple):
     Attributes:
         refusal: why the plan does not run, if the data or the circumstances forbid it.
         result: where the parts write. If there is a `rest`, that then takes it to `product.out`.
+        copies: the lines of `result` that are then to be copied from equal ones.
         room: set by `execute` if memory was short, to the bytes that might be had.
     """
 
@@ -66,6 +64,7 @@ class Decision(NamedTuple):
     structure: Structure | None = None
     result: Matrix | None = None
     rest: Product | None = None
+    copies: Sequence[Copies] = ()
     room: int | None = None
 
     @property
@@ -104,21 +103,35 @@ def decide(product: Product, plan: Plan, structure: Structure | None = None) -> 
         found = structure or refusal(plan, product.alpha) or structured.find(product, plan)
         if isinstance(found, Reason) or (not found and plan.engine is Engine.FRAMEWORK):
             return _fall_back(product, plan, found)
-        bare, tighter, rest = _divided(product, plan, found)
-        if found:
-            parts = tuple(_part(bare, tighter, found, box) for box in found.boxes)
-        else:
-            parts = (_uncut(product, bare, plan, tighter),)
-        return revise(Decision(product, plan, None, parts, found, bare.out, rest))
+        if not found:
+            return revise(_uncut(product, plan))
+        copies = () if structure else _copies(product, plan, found)
+        bare, tighter, rest = _divided(product, plan, found, copies)
+        parts = tuple(_part(bare, tighter, found, box) for box in found.boxes)
+        return revise(Decision(product, plan, None, parts, found, bare.out, rest, copies))
     except MemoryError:
         return _fall_back(product, plan, Reason.NO_ROOM)
 
 
-def _uncut(product: Product, bare: Product, plan: Plan, tighter: Plan) -> Part:
-    hollow = diagonals.split(product, plan) if bare is product else None
-    if hollow and (verdict := _examine(hollow, plan, diagonals.ROUNDINGS)).method:
-        return Part(hollow, plan, verdict)
-    return Part(bare, tighter, _examine(product, plan))
+def _uncut(product: Product, plan: Plan) -> Decision:
+    hollow = diagonals.split(product, plan)
+    if not (hollow and (verdict := _examine(hollow, plan, diagonals.ROUNDINGS)).method):
+        hollow, verdict = None, _examine(product, plan)
+    copies = () if verdict.rounds_lines_alike and not hollow else _copies(product, plan)
+    bare, tighter, rest = _divided(product, plan, None, copies)
+    part = Part(bare._replace(hollow=hollow.hollow) if hollow else bare, tighter, verdict)
+    return Decision(product, plan, None, (part,), None, bare.out, rest, copies)
+
+
+def _copies(product: Product, plan: Plan, structure: Structure | None = None) -> Sequence[Copies]:
+    """The portable engine makes its own."""
+    is_float = DTYPES[plan.problem.dtype].kind != "integer" and product.a.size and product.b.size
+    if not (is_float and plan.policy.is_entrywise and native.extension):
+        return ()
+    if plan.engine is Engine.PORTABLE:
+        return ()
+    mirrors = [x.place for x in structure.mirrors] if structure else []
+    return duplicates.find(product, plan.problem.threads or 1, mirrors)
 
 
 def revise(decision: Decision) -> Decision:
@@ -179,9 +192,12 @@ def _fall_back(product: Product, plan: Plan, reason: Reason | None) -> Decision:
     if is_complex or not plan.engine.is_staged or reason in (Reason.NO_ROOM, Reason.AS_MATMUL):
         plan = replace(plan, engine=Engine.FRAMEWORK, methods=(plan.classical.on(LIBRARY),))
     structure = structured.mirrored(product, plan)
-    bare, tighter, rest = _divided(product, plan, structure)
-    part = Part(bare, tighter, Verdict(plan.classical))
-    return Decision(product, plan, reason, (part,), structure, bare.out, rest)
+    verdict = Verdict(plan.classical)
+    is_alike = (verdict.rounds_lines_alike and not structure) or reason is Reason.NO_ROOM
+    copies = () if is_alike else _copies(product, plan, structure)
+    bare, tighter, rest = _divided(product, plan, structure, copies)
+    part = Part(bare, tighter, verdict)
+    return Decision(product, plan, reason, (part,), structure, bare.out, rest, copies)
 
 
 def _examine(product: Product, plan: Plan, spent: int = 0, is_whole: bool = True) -> Verdict:
@@ -191,26 +207,17 @@ def _examine(product: Product, plan: Plan, spent: int = 0, is_whole: bool = True
     if DTYPES[plan.problem.dtype].kind == "integer" or not product.a.size or not product.b.size:
         return Verdict(method)
     sees_result = is_whole and product.bias is None
-    context = Context(product.alpha, partial(_sample, threads), sees_result, spent=spent)
+    context = Context(partial(native.on_trial, threads), product.alpha, sees_result, spent)
     a, b = native.operands(product.a, product.b, threads, product.hollow)
-    if product.a.ndim == 2 and product.a.dtype.char in "fd":
-        return examine_matrices(plan, a[0], b[0], context, (a, b))
     return guard.examine(plan, a, b, context)
 
 
-def _sample(threads: int, a: Matrix, b: Matrix) -> Matrix:
-    """A small product for the guard. NumPy's would leave its threads spinning on our cores."""
-    c = np.empty((*a.shape[:-1], b.shape[-1]), a.dtype)
-    native.multiply(Method.classical(DTYPES[type_name(c.dtype)]), a, b, c, threads)
-    return c
-
-
 def _divided(
-    product: Product, plan: Plan, structure: Structure | None
+    product: Product, plan: Plan, structure: Structure | None, copies: Sequence[Copies]
 ) -> tuple[Product, Plan, Product | None]:
     """What the parts are to compute, their plan, and what is then left to do, if anything.
 
-    A bias that is found with a structure is added once, after the parts and the mirror.
+    A bias is added once: after the parts and the mirror, and after any copies that would spoil it.
     """
     if structure and structure.reasons:
         is_hermitian = any(x.conjugates for x in structure.mirrors)
@@ -220,6 +227,8 @@ def _divided(
         is_direct = product.is_apart and not is_rounded
     elif plan.engine.is_staged and not product.runs_in_place:
         later, has_rest, is_direct = product.alpha, True, False
+    elif product.bias is not None and any(x.would_change(product.bias) for x in copies):
+        later, has_rest, is_direct = 1, True, product.is_apart and product.out.itemsize > 2
     else:
         return product, plan, None
     c = product.out if is_direct else product.temporary()

@@ -26,6 +26,8 @@ def execute(decision: Decision) -> Decision:
     if decision.stands:
         for mirror in decision.structure.mirrors if decision.structure else ():
             native.mirror(c[mirror.place], mirror.conjugates, threads)
+        for copies in decision.copies:
+            copies.make(c, threads)
         if decision.rest:
             decision.rest.finish(c)
     return decision
@@ -44,7 +46,7 @@ def run(part: Part) -> Verdict:
         return verdict
     repairs = _repairs(part)  # first, as the bias may be `out` itself
     _run_staged(part, sum(values.nbytes for _, values in repairs))
-    if verdict.least is not None:  # there is no bias then
+    if verdict.awaits_result:  # there is no bias then
         verdict = native.before_writing(guard.confirm, plan, verdict, product.out, product.alpha)
         repairs = _repairs(part._replace(verdict=verdict))
     is_split, threads = verdict.method and any(product.hollow), plan.problem.threads or 1

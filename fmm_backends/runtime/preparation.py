@@ -12,7 +12,7 @@ from functools import cache, cached_property
 # NumPy and `array_namespace` load these when they are first used.
 import array_api_compat.numpy  # noqa: F401
 import numpy.ma
-import numpy.random  # noqa: F401
+import numpy.random
 
 from fmm_backends import native
 from fmm_backends.core.rules.catalogue import rules
@@ -25,6 +25,8 @@ def prepare() -> None:
     rules()
     profile.machine()
     native.thread_limit()
+    for dtype in ("float16", "float32", "float64"):  # it warns if subnormals are first flushed
+        numpy.finfo(dtype)
 
 
 def unlock_cached_properties() -> None:

@@ -23,6 +23,7 @@ class Caller(NamedTuple):
         leaves: its product of plain matrices, for the engine "blas".
         stock: gives its own result, for `verify`; by default NumPy's.
         can_multiply: whether the product may be left to it.
+        owns_out: whether `out` is the user's array, which an interrupt must not leave half written.
         loops: whether it would run a plain loop, which NumPy's matrix product then replaces.
     """
 
@@ -32,6 +33,7 @@ class Caller(NamedTuple):
     stock: Callable[[], Matrix] | None = None
     can_multiply: bool = True
     loops: bool = False
+    owns_out: bool = False
 
 
 class Product(NamedTuple):

@@ -1,16 +1,19 @@
 """Recognises a symmetric result and zero blocks by value. Other data costs a few entries."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from fmm_backends import native
 from fmm_backends.core.dtypes import DTYPES, Matrix
+from fmm_backends.core.guard import Context, exactness
 from fmm_backends.core.planner.plan import Plan
 from fmm_backends.core.scanner import Cut
 from fmm_backends.core.structure import GRAIN, Support
 from fmm_backends.native.library import type_name
+from fmm_backends.runtime import duplicates
 from fmm_backends.runtime.product import Product, is_same_view
 
 # c·A is rounded, and so are our guess at c and our own product: four roundoffs. Two entries that
@@ -87,7 +90,18 @@ def mirrors(plan: Plan, product: Product, x: Matrix, y: Matrix) -> list[Mirror]:
         if is_likely[i]
     )
     flips = dtype.kind == "complex" and product.conjugate[0] != product.conjugate[1]
-    return [x._replace(conjugates=x.conjugates != flips) for x in found if x]
+    usable = (x for x in found if x and (x.is_exact or _may_round(plan, a[x.place], b[x.place])))
+    return [x._replace(conjugates=x.conjugates != flips) for x in usable]
+
+
+def _may_round(plan: Plan, a: Matrix, b: Matrix) -> bool:
+    """Whether whole numbers and equal lines can bear a mirror that is only nearly one."""
+    if not plan.policy.is_entrywise:
+        return True
+    threads = plan.problem.threads or 1
+    matmul = Context(partial(native.on_trial, threads)).matmul
+    is_spared = exactness.may_mirror(*native.operands(a, b.mT, threads), MIRROR_ROUNDINGS, matmul)
+    return is_spared and duplicates.are_alike(a, b)
 
 
 def _are_alike(x: Matrix, y: Matrix, axis: int | tuple[int, int]) -> Matrix:

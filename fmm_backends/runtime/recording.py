@@ -25,6 +25,8 @@ _BALANCED = (
 _ACCURATE = 'The policy "accurate" may take them, with the same bound from an estimate. '
 _ADVICE: dict[Reason | None, str] = {
     Reason.AT_RISK: "Some products ran classically for the sake of their small entries. {}",
+    Reason.UNTYPICAL: "Some products ran classically, since a fast method would have given small "
+    "entries the errors of large ones. Centred operands may get one. {}",
     Reason.WHOLE: "Some products ran classically to keep whole numbers exact. An integer dtype "
     "would be fast and exact. {}",
     Reason.NOT_FINITE: "Some products have NaN or Inf in an operand, which a fast rule would "

@@ -15,8 +15,15 @@ from fmm_backends.core.guard import Verdict
 from fmm_backends.core.planner.plan import Plan, Problem, make_plan
 from fmm_backends.core.policy import Policy, planned_scaling
 from fmm_backends.core.routes import Engine
-from fmm_backends.runtime import profile, recording
-from fmm_backends.runtime.decision import FallbackError, decide, refusal, refuse_if_strict, revise
+from fmm_backends.runtime import profile, recording, signals
+from fmm_backends.runtime.decision import (
+    Decision,
+    FallbackError,
+    decide,
+    refusal,
+    refuse_if_strict,
+    revise,
+)
 from fmm_backends.runtime.execution import execute
 from fmm_backends.runtime.product import Product
 from fmm_backends.runtime.scope import Scope, default, unseen
@@ -44,9 +51,11 @@ def _multiply(product: Product, scope: Scope) -> bool:
     with turn(scope, plan.problem.threads or 1) if plan.engine.is_staged else nullcontext():
         stock = Stock.before(product) if plan.policy.verify else None
         began = time.perf_counter()
-        decision = execute(decide(product, plan))
-        while not decision.stands:  # the result has overturned a verdict, or memory was short
-            decision = execute(revise(decision))
+        decision = decide(product, plan)
+        if product.caller.owns_out and decision.parts:
+            decision = signals.held_back(_carry_out, decision)
+        else:
+            decision = _carry_out(decision)
         seconds = time.perf_counter() - began
     if not decision.parts:
         measurement = Measurement(seconds, -seconds)
@@ -56,6 +65,16 @@ def _multiply(product: Product, scope: Scope) -> bool:
         measurement = Measurement(seconds, max(-seconds, recording.predicted_saving(decision)))
     scope.record(recording.route_taken(decision), measurement)
     return bool(decision.parts)
+
+
+def _carry_out(decision: Decision) -> Decision:
+    product, is_written = decision.product, False
+    while not (decision := execute(decision)).stands:  # overturned by the result, or by memory
+        is_written |= decision.room is None or len(decision.parts) > 1
+        decision = revise(decision)
+    if is_written and not decision.parts and product.caller.owns_out and product.is_apart:
+        product.by_numpy()  # an interrupt may come before the framework has started on it
+    return decision
 
 
 def _plan(product: Product, scope: Scope) -> Plan:

@@ -12,7 +12,7 @@ import numpy as np
 
 from fmm_backends.core.policy import Policy
 from fmm_backends.core.routes import Engine
-from fmm_backends.runtime.record import Route
+from fmm_backends.runtime.record import PRODUCT, Route
 from fmm_backends.runtime.report import Report
 from fmm_backends.runtime.tally import CALLS, SECONDS, Measurement, Tally
 from fmm_backends.runtime.workers import Workers
@@ -53,8 +53,10 @@ class Scope:
             _thread.declined = tallies
         if _log.isEnabledFor(logging.DEBUG):
             how = route.dtype, route.engine, route.levels, route.scaling, route.reason
-            form = "%d of %dx%dx%d %s: engine %s, levels %d, scaling %s: %s"
-            _log.debug(form, route.batch, *route.shape, *how)
+            shape = "x".join(map(str, route.shape))
+            shape = shape if route.operation == PRODUCT else f"{route.operation} {shape}"
+            form = "%d of %s %s: engine %s, levels %d, scaling %s: %s"
+            _log.debug(form, route.batch, shape, *how)
 
     def declines_again(self, memo: Hashable) -> bool:
         """Counts a call as the last one that was recorded under `memo`, if there is one."""

@@ -71,6 +71,7 @@ DATA = {
     "structure": {"none": 5, "diagonal": 1}
     | dict.fromkeys(data.ZEROS, 1)
     | dict.fromkeys(data.SQUARE, 3),
+    "repeats": _weighted(data.REPEATS, none=8),
     "spoil": _weighted(data.SPOILS, none=18, entry=4),
     "a_layout": _weighted(LAYOUTS, C=6, Fortran=6),
     "b_layout": _weighted(LAYOUTS, C=6, Fortran=6),
@@ -143,12 +144,38 @@ THEMES = {
         _DIAGONAL | {"entries": ["graded lines", "graded inside", "positive", "disjoint"]},
         "diagonal scaled, diagonal repaired",
     ),
-    "rehearsed": Theme(
+    "activations": Theme(
         {"dtype": ["float32", "float64"], "size": ["broad"], "sides": ["different"]}
         | {"tree": ["planned"], "engine": ["auto"], "kernel": ["auto"], "scaling": ["auto"]}
         | {"accuracy": ["accurate"], "max_workspace": [None], "machine": ["level", "good kernel"]}
-        | {"entries": ["activations"], "structure": ["none"], "batch": [((), ())]},
-        "rehearsed",
+        | {
+            "entries": ["activations", "ReLU by Gaussian"],
+            "structure": ["none"],
+            "batch": [((), ())],
+        },
+        "clipped",
+    ),
+    "offsets": Theme(
+        {"dtype": ["float32", "float64", "complex64"], "size": ["broad"], "sides": ["different"]}
+        | {"tree": ["planned"], "engine": ["auto"], "accuracy": ["accurate"], "scaling": ["auto"]}
+        | {"entries": ["offset lines"], "structure": ["none"], "batch": [((), ())]},
+        "untypical",
+    ),
+    "equal lines": Theme(
+        _FLOATS
+        | {
+            "accuracy": ["accurate", "proved"],
+            "size": ["medium", "long"],
+            "repeats": ["some", "many"],
+        }
+        | {"tree": ["planned", "levels=0", "levels=1", "any rule"], "spoil": ["none", "entry"]},
+        "equal lines",
+    ),
+    "whole": Theme(
+        _FLOATS
+        | {"accuracy": ["accurate", "proved"], "size": ["medium", "long"], "spoil": ["none"]}
+        | {"entries": ["whole", "on a grid", "on grids", "some whole lines"]},
+        "whole",
     ),
     "slabs": Theme(
         {"call": ["einsum", "einsum out="], "size": ["broad"], "max_workspace": [2 << 20, 3 << 20]}

@@ -58,6 +58,14 @@ def _classical_faults(x):
     return total * x.case.alpha
 
 
+def _grids(x):
+    """For each row, the largest power of two that divides all its entries."""
+    fraction, exponent = np.frexp(_double(x))
+    digits = (fraction * 2.0**53).astype(np.int64)
+    lowest = np.ldexp((digits & -digits).astype(float), exponent - 53)
+    return np.where(digits != 0, lowest, np.inf).min(-1, initial=np.inf)
+
+
 def _promise(x, a, b, terms):
     """For the bare product of finite operands, before it is rounded to half precision."""
     k, working, policy = a.shape[-1], _working(a.dtype), x.case.promise
@@ -65,8 +73,9 @@ def _promise(x, a, b, terms):
         wide, free = (a.astype(working), b.astype(working)), replace(policy, max_workspace=None)
         return np.maximum(fmm.error_bound(*wide, free), k * _roundoff(working) * terms)
     u = _roundoff(working)
-    if working.kind == "f" and all((y == np.round(y)).all() for y in map(_double, (a, b))):
-        terms = np.where(terms * u < 1, 0, terms)  # a classical product is sure to be exact
+    if working.kind == "f":
+        grids = _grids(a)[..., :, None] * _grids(b.mT)[..., None, :]
+        terms = np.where(terms * u < grids, 0, terms)  # a classical product is sure to be exact
     k += 2 * (working.kind == "c")  # a complex multiplication errs by up to √5·u
     return max(k * u, _roundoff(a.dtype) / 2 * (a.dtype != working)) * terms
 
@@ -86,12 +95,15 @@ def has_exact_integers(x):
 
 
 def has_the_classical_nans_and_infs(x):
-    """Which of the two a complex product gives depends on how it multiplies."""
+    """Which of the two a complex product gives depends on how it multiplies.
+
+    So it does for torch's own bfloat16 product, which on some processors pads an odd K with 0·Inf.
+    """
     if is_integer(x.case.dtype):
         return
     c, faults = _double(x.c), _classical_faults(x)
     is_same = np.isfinite(c) == np.isfinite(faults)
-    if c.dtype.kind == "f":
+    if c.dtype.kind == "f" and not (x.is_stock and x.case.dtype == "bfloat16"):
         is_same &= np.isfinite(c) | (c == faults) | (np.isnan(c) & np.isnan(faults))
     _require(is_same, "differ in being NaN or Inf", computed=c, classical=faults)
 
@@ -141,6 +153,22 @@ def stays_symmetric(x):
         _require(holds, "differ from their mirror images", computed=c, image=c.mT)
 
 
+def gives_equal_lines_equal_bits(x):
+    """Wherever their biases are equal too. Across a batch, if its products share an operand."""
+    if x.is_stock or not x.case.promise.is_entrywise or is_integer(x.case.dtype) or not x.a.size:
+        return
+    a, b, c = (_double(z) + 0.0 for z in (x.a, x.b, x.c))
+    bias = np.broadcast_to(_double(x.bias) if x.case.beta else 0.0, c.shape)
+    crosses = x.case.engine != "portable" and x.case.shape[0] != x.case.shape[2]
+    for lines, results, added, other in ((a, c, bias, 1), (b.mT, c.mT, bias.mT, 0)):
+        seen = {}
+        for i in np.ndindex(lines.shape[:-1]) if np.isfinite(lines).all() else ():
+            matrix = () if crosses and x.case.batch[other] == () else i[:-1]
+            j = seen.setdefault((matrix, lines[i].tobytes()), i)
+            holds = (results[i] == results[j]) | (added[i] != added[j]) | np.isnan(results[j])
+            _require(holds, f"of line {i} differ from those of {j}", own=results[i], of=results[j])
+
+
 OF_A_PRODUCT = (
     has_the_shape_and_dtype,
     has_exact_integers,
@@ -148,4 +176,5 @@ OF_A_PRODUCT = (
     keeps_the_promise,
     keeps_zero_lines,
     stays_symmetric,
+    gives_equal_lines_equal_bits,
 )

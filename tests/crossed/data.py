@@ -44,6 +44,24 @@ def _graded_inside(rng, a, b, dtype):
     return a * factors, b / factors
 
 
+def _on_grids(each_line):
+    """Whole numbers of up to eight bits, times a power of two."""
+
+    def change(rng, x, dtype):
+        grids = _span(rng, dtype, *x.shape[:-1], 1) if each_line else _span(rng, dtype)
+        most = 3 if dtype == "float16" else 8
+        return np.round(x * 2.0 ** rng.integers(most)) * 2.0 ** np.floor(np.log2(grids) - 2)
+
+    return _each(change)
+
+
+def _some_lines(change, shares):
+    def mix(rng, x, _):
+        return np.where(rng.random((*x.shape[:-1], 1)) < rng.choice(shares), change(x), x)
+
+    return _each(mix)
+
+
 def _each(change):
     return lambda rng, a, b, dtype: [change(rng, x, dtype) for x in (a, b)]
 
@@ -52,8 +70,13 @@ ENTRIES = {
     "Gaussian": _each(lambda rng, x, _: x),
     "positive": _each(lambda rng, x, _: abs(x.real) % 1 + 1 + (x - x.real)),
     "whole": _each(lambda rng, x, _: np.round(x * 2.0 ** rng.integers(0, 3))),
+    "on a grid": _on_grids(each_line=False),
+    "on grids": _on_grids(each_line=True),
+    "some whole lines": _some_lines(np.round, [0.01, 0.3]),
+    "offset lines": _some_lines(lambda x: x + 1.5, [0.2, 0.5]),
     "heavy tails": _each(lambda rng, x, _: x * abs(x) / 2),
     "activations": _each(lambda rng, x, _: x / (1 + np.exp(-1.7 * x.real))),
+    "ReLU by Gaussian": lambda rng, a, b, _: (a * (a.real > 0), b),
     "sparse": _each(lambda rng, x, _: x * (rng.random(x.shape) < 0.4)),
     "zero lines": _each(lambda rng, x, _: x * (rng.random((*x.shape[:-1], 1)) < 0.9)),
     "graded lines": _each(lambda rng, x, dtype: x * _span(rng, dtype, *x.shape[:-1], 1)),
@@ -134,6 +157,16 @@ SPOILS = {
     "-Inf": lambda _: -np.inf,
 }
 
+REPEATS = {"none": 0, "some": 0.05, "many": 0.7}  # the share of lines that are copies of others
+
+
+def _repeated(rng, x, share):
+    """Within a matrix, or from the first one of the batch."""
+    count = x.shape[-2]
+    lines = np.flatnonzero(rng.random(count) < share)
+    source = x[(0,) * (x.ndim - 2)] if rng.random() < 0.5 else x
+    x[..., lines, :] = source[..., rng.integers(count, size=len(lines)), :]
+
 
 def draw(rng, shape, dtype):
     """Gaussian entries in double precision, or integers of a random number of bits."""
@@ -152,6 +185,8 @@ def operands(rng, case):
     a, b = (draw(rng, shape, case.dtype) for shape in ((*a_batch, m, k), (*b_batch, n, k)))
     if not is_integer(case.dtype):
         a, b = (x.astype(case.dtype) for x in ENTRIES[case.entries](rng, a, b, case.dtype))
+    for x in (a, b) if REPEATS[case.repeats] and a.size and b.size else ():
+        _repeated(rng, x, REPEATS[case.repeats])
     x, y = STRUCTURES[case.structure](rng, a, b)
     a, b = x.copy(), np.resize(y, b.shape)  # which repeats or drops matrices of the batch
     if (spoil := SPOILS[case.spoil]) and (x := (a, b)[rng.integers(2)]).size:

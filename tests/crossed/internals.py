@@ -13,12 +13,12 @@ from numpy.lib.array_utils import byte_bounds
 import fmm_backends as fmm
 from fmm_backends import native
 from fmm_backends.adapters.numpy import slabs
-from fmm_backends.core.guard import rehearsal
+from fmm_backends.core.guard import floors
 from fmm_backends.core.kernels import LIBRARY
 from fmm_backends.core.planner.method import Method
 from fmm_backends.linalg import recursion
 from fmm_backends.native import library
-from fmm_backends.runtime import profile
+from fmm_backends.runtime import duplicates, profile
 
 INSTRUCTION_SETS = list(native.extension.TILES)
 
@@ -66,6 +66,8 @@ ROUTES = {
     "lowered": lambda record, _: "lowered to keep" in record.reason,
     "repaired": lambda record, _: "recomputed" in record.reason,
     "at risk": lambda record, _: "at risk" in record.reason,
+    "untypical": lambda record, _: "well above" in record.reason,
+    "whole": lambda record, _: "whole numbers" in record.reason,
     "not finite": lambda record, _: "NaN" in record.reason,
     "overflow": lambda record, _: "overflow" in record.reason,
     "no room": lambda record, _: "too little memory" in record.reason,
@@ -81,7 +83,8 @@ ROUTES = {
 # Routes that no record shows: each is taken if its function returns something true.
 HIDDEN_ROUTES = {
     "slabs": (slabs, "as_one"),
-    "rehearsed": (rehearsal, "rehearse"),
+    "clipped": (floors, "clipped"),
+    "equal lines": (duplicates, "find"),
 }
 
 

@@ -72,7 +72,7 @@ def test_a_solve_that_jax_gets_back_has_xlas_nans(seed):
 
 
 def test_every_route_of_a_solve_is_reached():
-    drawn = (solves.draw("numpy", seed) for seed in range(1000, 1150))
+    drawn = (solves.draw("numpy", seed) for seed in range(1000, 1300))
     assert routes_taken(drawn, solves.run) == {*solves.ROUTES}
 
 

@@ -118,9 +118,10 @@ def test_a_triangular_solve(kind, policy, lower, dtype):
 @pytest.mark.parametrize("function", [sla.cholesky, sla.lu_factor])
 @pytest.mark.parametrize(("levels", "kernel"), [(1, "plain"), (0, "paired")])
 def test_a_factorisation_of_dense_data_gets_a_fast_method(function, levels, kernel, dtype):
-    x = gaussian(700, 1400, dtype=dtype)
+    n = 2200 if kernel == "paired" else 700  # its theorem needs a long inner axis
+    x = gaussian(n, 2 * n, dtype=dtype)
     policy = fmm.Policy(engine="native", levels=levels, kernel=kernel)
-    a = x @ x.T if function is sla.cholesky else x[:, :700]
+    a = x @ x.T if function is sla.cholesky else x[:, :n]
     _, record = ours(policy, function, a)
     assert (record.levels, record.kernel) == (levels, kernel)
 

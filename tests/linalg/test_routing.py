@@ -1,6 +1,7 @@
 """What is taken, what is handed back, and what a report says of it."""
 
 import json
+import math
 import pickle
 import warnings
 
@@ -8,11 +9,13 @@ import numpy as np
 import pytest
 import scipy.linalg as sla
 import threadpoolctl
+import torch
 from numpy.linalg import cholesky  # by name, before any scope
 from scipy.linalg import solve
 
 import fmm_backends as fmm
-from fmm_backends import native
+from fmm_backends import linalg, native
+from fmm_backends.linalg import solver
 from fmm_backends.runtime.scope import active
 from tests.crossed import internals
 from tests.interrupts import interrupt_everywhere
@@ -222,3 +225,40 @@ def test_scipys_hook_steps_aside_from_what_it_does_not_know():
         assert "solve, inv" in hooks.state("scipy.linalg")
         assert type(sla.get_lapack_funcs(("getrf",))[0]).__name__ != "partial"
     """)
+
+
+@pytest.mark.parametrize("left", [True, False])
+@pytest.mark.parametrize("batches", [((), (7,)), ((2, 1), (3,)), ((3,), (2, 1))])
+def test_right_hand_sides_that_share_a_matrix_are_solved_together(batches, left, monkeypatch):
+    calls, solve = [], linalg.Solver.lu_solve
+    monkeypatch.setattr(
+        linalg.Solver, "lu_solve", lambda *x, **how: calls.append(x[1].shape) or solve(*x, **how)
+    )
+    a = torch.tensor(gaussian(*batches[0], 40, 40, dtype="d") + 20 * np.eye(40))
+    b = torch.tensor(gaussian(*batches[1], *((40, 2) if left else (2, 40)), dtype="d"))
+    with fmm.enable(fmm.Policy(engine="native")):
+        x = torch.linalg.solve(a, b, left=left)
+    assert calls == [(40, 2 * math.prod(batches[1]))] * math.prod(batches[0])
+    assert torch.allclose(x, torch.linalg.solve(a, b, left=left), 0, 1e-13)
+
+
+def test_a_large_matrix_that_is_to_be_overwritten_is_not_copied():
+    a = np.eye(4400, order="F")
+    with fmm.enable() as report:
+        factor, _ = sla.cho_factor(a, overwrite_a=True, check_finite=False)
+    assert np.shares_memory(factor, a)
+    assert [(x.engine, x.reason) for x in report.linalg] == [("framework", solver.IN_PLACE)]
+
+
+@pytest.mark.parametrize("shape", [(40,), (40, 3)])
+def test_a_solution_owns_its_memory(shape):
+    with fmm.enable(fmm.Policy(engine="native")) as report:
+        x = np.linalg.solve(np.eye(40), np.ones(shape))
+    x.resize(200, refcheck=False)
+    assert (report.linalg[0].engine, x.sum()) == ("native", math.prod(shape))
+
+
+def test_a_factorisation_is_logged(caplog):
+    with caplog.at_level("DEBUG", "fmm_backends"), fmm.enable():
+        np.linalg.inv(np.eye(3))
+    assert "1 of inv 3x3 float64: engine framework" in caplog.messages[-1]

@@ -130,7 +130,7 @@ def test_each_kind_of_leaves_has_its_own_calls():
 def test_moments_and_the_engine_itself_are_checked():
     how = (np.ones((3, 4)), "float64", False, "float64", None)
     with pytest.raises(ValueError, match="by_column must"):
-        engine().moments(*how, np.empty(9), np.empty(11))
+        engine().moments(*how, False, np.empty(9), np.empty(11))
     terms, totals = flatten(Tree.leaf()).a, np.empty((2, 1, 16))
     with pytest.raises(ValueError, match="16, 32 or 64"):
         native.extension.Segmented(terms, 3, 4, 48)
@@ -143,28 +143,25 @@ def test_moments_and_the_engine_itself_are_checked():
     with pytest.raises(ValueError, match="within the segments"):
         engine().norms(how[0], "float64", 1.0, [0], [4], [1.0], [1.0] * 3)
     with pytest.raises(ValueError, match="floating-point"):
-        engine().peak(np.ones((3, 4), "i8"), "int64", False, "int64", False)
+        engine().peak(np.ones((3, 4), "i8"), "int64", False, "int64")
     with pytest.raises(ValueError, match="this processor has"):
         engine("mmx")
     with pytest.raises(ValueError, match="threads"):
         engine(threads=0)
 
 
-@pytest.mark.parametrize(
-    ("spoiled", "cause"),
-    [
-        ({"parts": 3}, "a whole grid"),
-        ({"parts": 0}, "a whole grid"),
-        ({"weights": np.ones((6, 4))}, "the same leaves"),
-        ({"lanes": [3]}, "some lines"),
-        ({"lanes": []}, "some lines"),
-        ({"depths": [-1]}, "inner indices"),
-        ({"depths": [0] * 17}, "inner indices"),
-    ],
-)
-def test_a_sample_of_the_leaves_is_checked(spoiled, cause):
-    good = {"weights": np.ones((7, 4)), "parts": 2, "lanes": [0], "depths": [1]}
-    weights, parts, lanes, depths = (good | spoiled).values()
-    sides = (np.ones((3, 4)), np.ones((7, 4)), 2), (np.ones((3, 4)), weights, parts)
-    with pytest.raises(ValueError, match=cause):
-        engine().leaf_repeats(*sides, "float64", lanes, depths, 0.0, 0.0, 1.0, 1.0, 1.0)
+def test_the_passes_over_lines_are_checked():
+    x, lines = np.ones((2, 3, 4)), np.arange(6)
+    with pytest.raises(ValueError, match="first must"):
+        engine().first_equal(x, "float64", 3, lines[:5])
+    with pytest.raises(ValueError, match="groups of lines"):
+        engine().first_equal(x, "float64", 0, lines)
+    with pytest.raises(ValueError, match="be a matrix"):
+        engine().first_equal(x[0, 0], "float64", 1, lines)
+    for source in (lines + 1, lines - 1):
+        with pytest.raises(ValueError, match="be lines of from"):
+            engine().copy_lines(x, x, "float64", source)
+    with pytest.raises(ValueError, match="equally long"):
+        engine().copy_lines(x, x[..., :3], "float64", lines)
+    with pytest.raises(ValueError, match="three entries for each lane"):
+        engine().by_lane(x[0], x[0], "float64", np.empty((3, 3)))

@@ -278,11 +278,39 @@ def test_the_passes_agree_with_the_portable_ones(dtype, layout, is_scaled):
 
 
 @FLOATS
-@pytest.mark.parametrize(("value", "is_whole"), [(0.5, False), (1e-30, False), (-3e30, True)])
-def test_one_fraction_is_found(dtype, value, is_whole):
-    x = integers(300, 1101, dtype=dtype)
-    x[299, 1100] = value
-    assert native.operands(x, x.T, 2)[0][0].is_whole() == ArrayScanner(x).is_whole() == is_whole
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize(("value", "grid"), [(0.5, 0.5), (-3 * 2.0**-90, 2.0**-90), (2.0**90, 4)])
+def test_one_entry_sets_the_grid_of_its_line(dtype, order, value, grid):
+    x = np.asarray(4 * integers(300, 1101, dtype=dtype), order=order)
+    x[:, 0], x[7], x[299, 1100] = 4, 0, value
+    head = np.where(np.arange(300) == 7, np.inf, 4)
+    with np.errstate(divide="ignore"):
+        for scanner in (native.operands(x, x.T, 2)[0][0], ArrayScanner(x)):
+            assert scanner.grids(32).tolist() == head.tolist()
+            assert scanner.grids(None).tolist() == [*head[:299], grid]
+
+
+@pytest.mark.parametrize("dtype", ["float16", "float32", "complex128"])
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("k", [1, 5, 8, 9, 300, 2500])
+def test_equal_lines_are_found_wherever_others_differ(dtype, order, k):
+    rng = np.random.default_rng(k)
+    x = np.zeros((2, 200, k), dtype)
+    x[..., ::2] *= -1
+    x[0, np.arange(200), rng.choice(rng.integers(k, size=50), 200)] = 1j if "c" in dtype else 1
+    x[1, ::3] = rng.standard_normal(k)
+    x[1, 1::6] = -x[1, 1::6]  # zeros of the other sign
+    x, rows = np.asarray(x, order=order), x.reshape(400, k)
+    for group in (200, 400):
+        starts = np.arange(400) // group * group
+        expected = [
+            s + (rows[s:] == row).all(1).argmax() for s, row in zip(starts, rows, strict=True)
+        ]
+        assert native.first_equal(x, group).tolist() == expected
+    c = np.asarray(rng.standard_normal(x.shape), dtype, order)
+    wanted = c.reshape(400, k)[expected]
+    native.copy_lines(c, np.array(expected), 2)
+    assert np.array_equal(c.reshape(400, k), wanted)
 
 
 @FLOATS

@@ -46,7 +46,7 @@ def test_the_guards_passes(n, dtype, layout):
     def passes(x, is_hollow):
         (scanner,), _ = native.operands(x, x, 2, (is_hollow, False))
         return [
-            *(scanner.peak(), scanner.is_whole(), scanner.moments(scale)),
+            *(scanner.peak(), scanner.grids(None), scanner.grids(32), scanner.moments(scale)),
             *(scanner.totals(None, cut), scanner.totals(scale, cut, True, leaves)),
             *(scanner.repeats(scale, [0, 5, n - 1], limits), scanner.take([1, 5], None)),
             *(scanner.take(None, [3, 4]), scanner.take([2, 3], [3, 2, 9])),

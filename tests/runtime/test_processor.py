@@ -129,7 +129,8 @@ def test_a_slightly_larger_product_never_loses_all_its_levels(become, cpuinfo, t
 
 def test_a_core_that_may_have_matrix_units_keeps_its_own_kernels(become):
     become(GRAVITON_4, NEON)
-    assert (plan(4096).engine, plan(32768).engine) == ("framework", "blas")
+    deep = fmm.plan(32768, 32768, 32768, "float32", "balanced")
+    assert (plan(4096).engine, deep.engine) == ("framework", "blas")
     assert plan(512, "int32").engine == "native"
     assert "fmm tune" in printed_report()
 

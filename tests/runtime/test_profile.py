@@ -76,7 +76,7 @@ def test_tune_drops_rates_that_choose_worse(monkeypatch, speed, is_kept):
 def test_a_kernel_narrower_than_the_processor_is_not_trusted(monkeypatch):
     monkeypatch.setattr(profile.native, "instruction_set", lambda: "baseline")
     assert fmm.plan(4096, 4096, 4096, "float32").engine == "framework"
-    assert fmm.plan(32768, 32768, 32768, "float32").engine == "blas"
+    assert fmm.plan(32768, 32768, 32768, "float32", "balanced").engine == "blas"
 
 
 def test_tune_stores_a_profile_that_loads(capsys):

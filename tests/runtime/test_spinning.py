@@ -106,7 +106,7 @@ def test_any_doubt_leaves_it_alone(damage, tmp_path, monkeypatch):
 
 def test_a_mapping_that_is_not_the_loaders_is_not_taken_for_it(tmp_path):
     """Whether it is of the loaded file, and comes first in the list, or is of another."""
-    path = next(path for path, is_held in spinning.watch().items() if is_held)
+    path = next(path for path, is_held in spinning.watch().items() if is_held and "numpy" in path)
     run_python(
         f"""
         import mmap

@@ -66,7 +66,8 @@ def test_nothing_is_written_until_every_part_has_been_examined(lower, monkeypatc
 
 
 def test_data_that_the_guard_refuses_is_added_classically():
-    x = np.round(gaussian(K + 200, K + 200)) * (gaussian(K + 200, K + 200, seed=1) > 2) / 4
+    x = np.round(gaussian(K + 200, K + 200)) * (gaussian(K + 200, K + 200, seed=1) > 2)
+    x[0] = x[-1] = x[:, 0] = x[:, -1] = 2**10 + 1  # too large for a rule to stay exact
     c, a, b = blocks(x)
     expected = c + 2 * (a @ b)
     assert update(c, a, b, 2, policy=fmm.Policy(levels=2, strict=True)).levels == 0

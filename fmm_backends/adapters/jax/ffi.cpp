@@ -5,7 +5,6 @@
 #include <nanobind/nanobind.h>
 #include <pthread.h>
 
-#include <cfenv>
 #include <condition_variable>
 #include <mutex>
 #include <new>
@@ -44,20 +43,6 @@ class Gate {
   bool open_ = true;
 };
 
-// XLA's threads flush subnormals to zero. The data checks assume IEEE arithmetic, and engine
-// threads that start here would inherit the mode and keep it for NumPy's products too.
-class IeeeArithmetic {
- public:
-  IeeeArithmetic() {
-    std::fegetenv(&saved_);
-    std::fesetenv(FE_DFL_ENV);
-  }
-  ~IeeeArithmetic() { std::fesetenv(&saved_); }
-
- private:
-  std::fenv_t saved_;
-};
-
 // Neither is ever freed, since XLA's threads may outlive static destructors.
 Gate& gate = *new Gate;
 nb::handle callback;
@@ -75,7 +60,6 @@ nb::object view(const ffi::AnyBuffer& buffer, int access) {
 
 ffi::Error call_python(std::string_view call, ffi::RemainingArgs inputs,
                        ffi::RemainingRets outputs) {
-  IeeeArithmetic ieee;
   nb::gil_scoped_acquire gil;
   try {
     nb::list views;

@@ -1,22 +1,23 @@
 """Lowers JAX's `cholesky`, `lu` and `triangular_solve` to a call to the host, and answers it.
 
-Compiled code cannot hand a call back. So whatever we do not take at run time goes to the routine of
-SciPy's LAPACK that XLA itself calls.
+The call also says whether it has declined. XLA's own routine stands behind it, and then runs.
 """
 
 # mypy: allow-untyped-calls
 
 import json
 import math
+import time
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
+from jax import lax
+from jax.extend.core import Primitive
 from jax.interpreters import mlir
 from jax.lax import linalg as primitives
-from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
 from fmm_backends import linalg
 from fmm_backends.adapters.jax import handler, listeners, lowering, pending, sharding, tags
@@ -25,9 +26,10 @@ from fmm_backends.core.dtypes import Matrix
 from fmm_backends.core.routes import Engine
 from fmm_backends.linalg import Solver, each
 from fmm_backends.runtime import frameworks, hooks
-from fmm_backends.runtime.scope import run_stock, take_declined, unrouted
+from fmm_backends.runtime.scope import unrouted
+from fmm_backends.runtime.verification import Stock
 
-_KIND = "linalg"
+_KIND, _CLOCK = "solve", "clock"
 _ELSEWHERE = "it is sharded, or is not compiled for this process's CPU"
 _FLAGS = {"left_side", "lower", "transpose_a", "conjugate_a", "unit_diagonal"}
 
@@ -59,14 +61,15 @@ def hook() -> str | None:
     """Returns a remark if some primitive is not as we know it."""
     rules = mlir._platform_specific_lowerings["cpu"]
     for primitive in filter(rules.get, _PRIMITIVES):
-        lower = partial(_lower, *_PRIMITIVES[primitive], rules[primitive].rule)
+        lower = partial(_lower, primitive, rules[primitive].rule)
         mlir.register_lowering(primitive, lower, "cpu")
     return hooks.all_but([name for x, (name, _) in _PRIMITIVES.items() if x not in rules])
 
 
 def _lower(
-    operation: str, known: set[str], stock: Rule, context: Context, *operands: Any, **flags: Any
+    primitive: Primitive, stock: Rule, context: Context, *operands: Any, **flags: Any
 ) -> Any:
+    operation, known = _PRIMITIVES[primitive]
     tag, types = tags.tag_in(context), cast(list[Any], context.avals_in)
     shapes = [x.shape for x in types]
     is_symbolic = any(jax.export.is_symbolic_dim(n) for shape in shapes for n in shape)
@@ -82,76 +85,73 @@ def _lower(
         scope.note(listeners.ONCE)
         return stock(context, *operands, **flags)
     pending.expect(across_devices=sharding.spans_devices(context))
-    return mlir.lower_fun(partial(_call, request), multiple_results=True)(context, *operands)
+    ours = partial(_call, request, partial(primitive.bind, **flags))
+    return mlir.lower_fun(ours, multiple_results=True)(context, *operands)
 
 
-def _call(request: _Request, *operands: jax.Array) -> list[jax.Array]:
+def _call(request: _Request, stock: Callable[..., Any], *operands: jax.Array) -> list[jax.Array]:
     *batch, m, n = shape = request.shapes[-1]
-    results = [jax.ShapeDtypeStruct(shape, request.dtype)]
+    types = [jax.ShapeDtypeStruct((), "int32"), jax.ShapeDtypeStruct(shape, request.dtype)]
     if request.operation == "lu":
-        results += [jax.ShapeDtypeStruct((*batch, x), "int32") for x in (min(m, n), m)]
+        types += [jax.ShapeDtypeStruct((*batch, x), "int32") for x in (min(m, n), m)]
+
+    def theirs(after: jax.Array) -> list[jax.Array]:
+        """The barrier keeps XLA from running it any earlier."""
+        return list(jax.tree.leaves(stock(*lax.optimization_barrier((after, operands))[1])))
+
     with tags.tagged(tags.OFF):
-        call = jax.ffi.ffi_call(handler.TARGET, results)
-        return list(call(*operands, call=f"{_KIND} {json.dumps(request)}"))
+        compared = []
+        if tags.policy_of(request.tag).verify:
+            clock = jax.ffi.ffi_call(handler.TARGET, jax.ShapeDtypeStruct((2,), "int32"))
+            compared = [began := clock(*operands, call=f"{_CLOCK} "), theirs(began)[0]]
+        call = jax.ffi.ffi_call(handler.TARGET, types)
+        state = list(call(*operands, *compared, call=f"{_KIND} {json.dumps(request)}"))
+        # A loop that runs once or never, since a conditional would copy our results.
+        state = lax.while_loop(lambda x: x[0] != 0, lambda x: [x[0] * 0, *theirs(x[0])], state)
+    return state[1:]
+
+
+def _read_clock(_: str, *buffers: memoryview) -> None:
+    buffers[-1].cast("d")[0] = time.perf_counter()
 
 
 def _answer(text: str, *buffers: memoryview) -> None:
-    request = _Request(*json.loads(text))
-    shapes, scope = [*request.shapes, request.shapes[-1]], listeners.while_running(request.tag)
-    *inputs, out = (
-        np.frombuffer(x, request.dtype).reshape(shape)
-        for x, shape in zip(buffers, shapes, strict=False)
-    )
-    rows = [np.frombuffer(x, np.int32).reshape(*out.shape[:-2], -1) for x in buffers[len(shapes) :]]
-    ours, theirs = _routines(request.operation, **request.flags)
+    """The buffers are the operands, under `verify` the clock and XLA's result, and then ours."""
+    now, request = time.perf_counter(), _Request(*json.loads(text))
+    scope, count = listeners.while_running(request.tag), len(request.shapes)
+    declined, result, *pivots = buffers[-4 if request.operation == "lu" else -2 :]
 
-    def fill(routine: Callable[..., object], out: Matrix, rows: list[Matrix]) -> Matrix:
-        stacks = (x if request.flags.get("left_side", True) else x.mT for x in (out, *inputs))
-        each(routine, *stacks, *rows[:1])
-        return out
+    def stack(buffer: memoryview, shape: tuple[int, ...] = request.shapes[-1]) -> Matrix:
+        return np.frombuffer(buffer, request.dtype).reshape(shape)
 
-    def stock() -> Matrix:
-        return fill(theirs, np.empty_like(out), [x.copy() for x in rows])
+    out, inputs = stack(result), [*map(stack, buffers, request.shapes)]
+    rows = [np.frombuffer(x, np.int32).reshape(*out.shape[:-2], -1) for x in pivots]
+
+    def stock() -> Stock:
+        return Stock(stack(buffers[count + 1]), now - buffers[count].cast("d")[0])
 
     def run(solver: Solver) -> Matrix:
-        return fill(partial(ours, solver), out, rows)
-
-    take_declined()
-    if scope.policy is None or unrouted(linalg.attempt, request.call, scope, run, stock) is None:
-        run_stock(fill, theirs, out, rows)
-    if rows:
-        for i in np.ndindex(out.shape[:-2]):
+        stacks = (x if request.flags.get("left_side", True) else x.mT for x in (out, *inputs))
+        each(partial(_routine(request.operation, **request.flags), solver), *stacks, *rows[:1])
+        for i in np.ndindex(out.shape[:-2]) if rows else ():
             rows[1][i] = _permutation(rows[0][i].tolist(), out.shape[-2])
+        return out
+
+    is_done = scope.policy and unrouted(linalg.attempt, request.call, scope, run, stock) is not None
+    declined.cast("i")[0] = not is_done
 
 
-def _routines(operation: str, **flags: bool) -> tuple[Callable[..., None], Callable[..., None]]:
-    """A solver's method, and LAPACK's equal. A right-hand solve is a left-hand one, transposed."""
-    if operation == "cholesky":
-        return Solver.cholesky, _potrf
-    if operation == "lu":
-        return Solver.lu, _getrf
+def _routine(operation: str, **flags: bool) -> Callable[..., None]:
+    """A solver's method. A right-hand solve is a left-hand one, transposed."""
+    if operation != "solve_triangular":
+        return Solver.cholesky if operation == "cholesky" else Solver.lu
     turns, unit = flags["transpose_a"], flags["unit_diagonal"]
     lower = flags["lower"] == (flags["left_side"] != turns)
 
-    def ours(solver: Solver, out: Matrix, a: Matrix, b: Matrix) -> None:
+    def solve(solver: Solver, out: Matrix, a: Matrix, b: Matrix) -> None:
         solver.solve_triangular(out, a.T if turns else a, b, lower, unit)
 
-    def theirs(out: Matrix, a: Matrix, b: Matrix) -> None:
-        """With XLA's own flags, since an equivalent call would put NaN in other places."""
-        out, a, b = (x if flags["left_side"] else x.T for x in (out, a, b))
-        how = not flags["left_side"], flags["lower"], turns, unit
-        out[...] = get_blas_funcs("trsm", (a,))(1, a, b, *how)
-
-    return ours, theirs
-
-
-def _potrf(out: Matrix, a: Matrix) -> None:
-    factor, info = get_lapack_funcs("potrf", (a,))(a, lower=True)
-    out[...] = np.nan if info else factor
-
-
-def _getrf(out: Matrix, a: Matrix, pivots: Matrix) -> None:
-    out[...], pivots[...], _ = get_lapack_funcs("getrf", (a,))(a)
+    return solve
 
 
 def _permutation(pivots: list[int], rows: int) -> list[int]:
@@ -161,4 +161,4 @@ def _permutation(pivots: list[int], rows: int) -> list[int]:
     return order
 
 
-handler.answers[_KIND] = _answer
+handler.answers |= {_KIND: _answer, _CLOCK: _read_clock}

@@ -27,6 +27,7 @@ class Call(NamedTuple):
         dtype: the type in which NumPy would multiply.
         result: gives what the call returns, once `out` is filled.
         refusal: why the product must be left to NumPy, if it must.
+        is_given: whether `out` is the caller's own array.
     """
 
     a: NDArray[Any]
@@ -35,6 +36,7 @@ class Call(NamedTuple):
     dtype: np.dtype[Any]
     result: Callable[[], Array]
     refusal: str | None
+    is_given: bool = False
 
 
 def read_matmul(
@@ -86,7 +88,9 @@ def read_matmul(
             )
         return fresh if fresh.ndim or wants_array else fresh[()]
 
-    return Call(a, b, _as_matrices(target, *core), working, result, _refusal(x1, x2, out))
+    return Call(
+        a, b, _as_matrices(target, *core), working, result, _refusal(x1, x2, out), out is not None
+    )
 
 
 def read_dot(a: Array, b: Array, out: Array = None) -> Call:
@@ -110,7 +114,9 @@ def read_dot(a: Array, b: Array, out: Array = None) -> Call:
         leader = max(x1, x2, key=lambda x: x.__array_priority__)
         return np.ndarray.__array_wrap__(leader, target)
 
-    return Call(a, b, _as_matrices(stack, *core), working, result, _refusal(x1, x2, out))
+    return Call(
+        a, b, _as_matrices(stack, *core), working, result, _refusal(x1, x2, out), out is not None
+    )
 
 
 def read_inner(a: Array, b: Array, /) -> Call:

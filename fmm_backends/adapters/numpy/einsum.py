@@ -16,9 +16,9 @@ from fmm_backends.core.dtypes import DTYPES, Array, name_of
 from fmm_backends.core.planner.cost import TOO_SMALL
 from fmm_backends.core.planner.plan import Problem
 from fmm_backends.core.routes import Reason
-from fmm_backends.runtime import frameworks, routing
+from fmm_backends.runtime import frameworks, routing, signals
 from fmm_backends.runtime.product import Caller, Product
-from fmm_backends.runtime.scope import Scope, unrouted
+from fmm_backends.runtime.scope import Scope, run_stock, unrouted
 
 _FEWEST_TERMS = 1 << 20  # below this, reading the call costs more than the loop
 _SHORTEST_SIDE = 8
@@ -173,14 +173,23 @@ class _Call:
         slab = slabs.cut(self._sizes, self._order, copies, slabs.budget(scope.policy))
         is_aliased = any(np.may_share_memory(out, x) for x in (self._a, self._b))
         if slab == self._sizes:
-            self._multiply(roles, {}, slabs.leaving_room(scope, problem, copies(slab)) or scope)
+            room = slabs.leaving_room(scope, problem, copies(slab)) or scope
+            write = partial(self._multiply, roles, {}, room)
         elif slab and not is_aliased and _is_large(self.problem(slab)):
-            runs = (partial(self._multiply, roles, x) for x in slabs.each(self._sizes, slab))
-            return out if slabs.as_one(problem, scope, runs) else NotImplemented
+            write = partial(self._in_slabs, roles, slab, scope)
         else:
             routing.decline(problem, scope, Reason.NO_ROOM)
             return NotImplemented
+        if self._out is None:
+            write()
+        else:
+            signals.held_back(write)
         return out
+
+    def _in_slabs(self, roles: list[_Role], slab: Mapping[str, int], scope: Scope) -> None:
+        runs = (partial(self._multiply, roles, x) for x in slabs.each(self._sizes, slab))
+        if not slabs.as_one(self.problem(), scope, runs):  # some slabs may have been written
+            run_stock(self._loop, self._a, self._b, out=roles[2].array)
 
     def _allocate(self) -> NDArray[Any]:
         shape, step, strides = self._shape(self._labels.out), self._dtype.itemsize, {}

@@ -85,7 +85,9 @@ def _multiply(product: Call, scope: Scope, memo: Hashable, if_unstructured: Hash
         return False
     buffer = out if direct else np.empty(out.shape, dtype)
     a, b = _usable(a, dtype), _usable(b, dtype)
-    caller = Caller(frameworks.NUMPY, stock=lambda: _stock(a, b))
+    caller = Caller(
+        frameworks.NUMPY, stock=lambda: _stock(a, b), owns_out=direct and product.is_given
+    )
     if not routing.multiply(Product(a, b, buffer, caller), room):
         return False
     if dtype == np.float16 and _has_infinity(buffer):

@@ -18,7 +18,7 @@ from fmm_backends.runtime.tally import Measurement
 
 Slab = dict[str, slice]  # by label
 
-ASYMMETRIC = "slabs on NumPy's product could make a symmetric result asymmetric"
+UNALIKE = "slabs on NumPy's product could round equal lines or mirror images apart"
 
 
 def leaving_room(scope: Scope, problem: Problem, size: int) -> Scope | None:
@@ -64,18 +64,19 @@ def each(sizes: Mapping[str, int], slab: Mapping[str, int]) -> Iterator[Slab]:
 def as_one(problem: Problem, scope: Scope, runs: Iterable[Callable[[Scope], object]]) -> bool:
     """Runs each slab in a scope of its own, and records them as one product.
 
-    Only our classical product rounds the two triangles of a square result alike. If a slab does
-    not get that, this declines the product and returns False.
+    Only our classical product rounds equal lines alike in different slabs, or the two triangles of
+    a square result. If a slab needs it and does not get it, this declines and returns False.
     """
     assert scope.policy is not None
     policy, report = scope.policy.for_parts(), Report()
-    if is_square := problem.m == problem.n and DTYPES[problem.dtype].kind != "integer":
+    is_float = DTYPES[problem.dtype].kind != "integer"
+    if needs_ours := is_float and (problem.m == problem.n or scope.policy.is_entrywise):
         policy = replace(policy, engine="native", kernel="plain", levels=0, tree=None)
     inner = Scope(replace(policy, max_workspace=budget(policy)), (report,), scope.workers)
     for run in runs:
         run(inner)
-        if is_square and any(x.engine != Engine.NATIVE for x in report.products):
-            routing.decline(problem, scope, ASYMMETRIC)
+        if needs_ours and any(x.engine != Engine.NATIVE for x in report.products):
+            routing.decline(problem, scope, UNALIKE)
             return False
     records = report.products
     boldest = max(records, key=lambda x: (x.levels, x.is_fast, x.engine != Engine.FRAMEWORK))

@@ -30,11 +30,14 @@ def _cholesky(solver: Solver, a: Matrix, *, upper: bool) -> Matrix:
     return out
 
 
-def _solve(solver: Solver, a: Matrix, b: Matrix) -> Matrix:
-    out, (lu, pivots) = np.empty(b.shape), solver.room_for_lu(a)
-    for i in np.ndindex(a.shape[:-2]):
-        solver.lu(lu, a[i], pivots)
-        solver.lu_solve(out[i], lu, pivots, b[i])
+def _solve(solver: Solver, a: Matrix, b: Matrix, *, of_vectors: bool = False) -> Matrix:
+    out, (lu, pivots) = np.empty(b.shape[:-1] if of_vectors else b.shape), solver.room_for_lu(a)
+
+    def solve(x: Matrix, a: Matrix, b: Matrix) -> None:
+        solver.lu(lu, a, pivots)
+        solver.lu_solve(x, lu, pivots, b)
+
+    linalg.each_system(solver, solve, out.reshape(b.shape), a, b)
     return out
 
 
@@ -69,7 +72,7 @@ ROUTINES: dict[Any, tuple[str, Callable[..., Any]]] = {
     _umath_linalg.cholesky_lo: ("cholesky", partial(_cholesky, upper=False)),
     _umath_linalg.cholesky_up: ("cholesky", partial(_cholesky, upper=True)),
     _umath_linalg.solve: ("solve", _solve),
-    _umath_linalg.solve1: ("solve", lambda solver, a, b: _solve(solver, a, b)[..., 0]),
+    _umath_linalg.solve1: ("solve", partial(_solve, of_vectors=True)),
     _umath_linalg.inv: ("inv", _inv),
     _umath_linalg.det: ("det", _det),
     _umath_linalg.slogdet: ("slogdet", _slogdet),

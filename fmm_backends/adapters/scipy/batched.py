@@ -15,8 +15,8 @@ from scipy.linalg import bandwidth, get_lapack_funcs
 from fmm_backends import linalg
 from fmm_backends.adapters.scipy.lapack import Stock, are_flags, overwrite, unusable
 from fmm_backends.core.dtypes import Matrix, cached_name_of
-from fmm_backends.linalg import Solver, Unusual
-from fmm_backends.runtime import frameworks
+from fmm_backends.linalg import Solver, Unusual, doubt
+from fmm_backends.runtime import frameworks, signals
 from fmm_backends.runtime.scope import Scope
 
 ILL_CONDITIONED = "the matrix is so ill-conditioned that SciPy may warn"
@@ -24,9 +24,9 @@ _STRUCTURED = "SciPy has a routine for the matrix's structure"
 
 _DETECT, _GENERAL, _POSITIVE = -1, 0, 101  # `assume_a`
 _MIRRORS_FACTOR = scipy.__version__.startswith("1.17.")  # in a matrix that `solve` overwrites
-_MARGIN = 4  # between our estimate of the condition number and SciPy's
-# Eight Gaussian vectors see less than a tenth of a matrix's norm about once in ten million times.
-_PROBES, _UNSEEN = 8, 10
+# LAPACK's estimate is at most the condition number, and seldom under a third of it. The library's
+# own factors may double that number.
+_MARGIN = 6
 
 
 class _Factors(NamedTuple):
@@ -72,7 +72,7 @@ class _Factors(NamedTuple):
             self.solver.lu_inverse(out, self.values, self.pivots, left=True)
 
     def norm(self, is_exact: bool) -> float:
-        """The 1-norm of the matrix, or a bound on it."""
+        """The larger of the 1-norm and the ∞-norm, as SciPy's releases take either; or a bound."""
         if self.pivots is not None:
             return self.solver.norm(self.a)
         if not is_exact:
@@ -92,9 +92,9 @@ class _Factors(NamedTuple):
     def require_condition(self) -> None:
         """A few random solves clear most matrices. LAPACK's estimate takes far longer."""
         n = len(self.a)
-        probes = np.random.default_rng(0).standard_normal((n, _PROBES), self.a.dtype)
-        self.solve(images := np.empty_like(probes), probes)
-        inverse = _UNSEEN * math.sqrt(n * np.square(images, dtype=float).sum() / _PROBES)
+        vectors = doubt.random_vectors(n, self.a.dtype)
+        self.solve(images := np.empty_like(vectors), vectors)
+        inverse = math.sqrt(n) * doubt.norm_bound(images)
         if self.norm(is_exact=False) * inverse < self.most_condition:
             return
         if self.pivots is None:
@@ -103,7 +103,8 @@ class _Factors(NamedTuple):
             estimate = get_lapack_funcs("pocon", (values,))
             rcond, _ = estimate(values, self.norm(is_exact=True), "U" if is_upper else "L")
         else:
-            rcond, _ = get_lapack_funcs("gecon", (self.values,))(self.values, self.norm(True))
+            estimate, norm = get_lapack_funcs("gecon", (self.values,)), self.norm(is_exact=True)
+            rcond = min(estimate(self.values, norm, kind)[0] for kind in "1I")
         if not rcond * self.most_condition > 1:
             raise Unusual(ILL_CONDITIONED)
 
@@ -124,8 +125,8 @@ def solve(scope: Scope, stock: Stock, a: Matrix, b: Matrix, structure: int, *fla
     lower, transposed, overwrite_a, overwrite_b = map(bool, flags)
 
     def ours(solver: Solver) -> tuple[Matrix, Matrix]:
-        room = solver.temporary(a.shape[-2:], "F")
-        out = solver.temporary(b.shape, "F") if overwrite_b else np.empty(b.shape, b.dtype)
+        room = solver.stand_in(a) if overwrite_a else solver.temporary(a.shape[-2:], "F")
+        out = solver.stand_in(b) if overwrite_b else np.empty(b.shape, b.dtype)
         for i in np.ndindex(a.shape[:-2]):
             factors = _Factors.of(solver, room, a[i], structure, lower, clean=not overwrite_a)
             factors.require_condition()
@@ -142,9 +143,13 @@ def solve(scope: Scope, stock: Stock, a: Matrix, b: Matrix, structure: int, *fla
     )
     if done is None:
         return None
-    if overwrite_a:
-        overwrite(a, done[1])
-    return overwrite(b, done[0]) if overwrite_b else done[0], []
+
+    def deliver(x: Matrix, factors: Matrix) -> Matrix:
+        if overwrite_a:
+            overwrite(a, factors)
+        return overwrite(b, x) if overwrite_b else x
+
+    return signals.held_back(deliver, *done), []
 
 
 def inv(scope: Scope, stock: Stock, a: Matrix, structure: int, *flags: Any) -> Any:
@@ -154,7 +159,7 @@ def inv(scope: Scope, stock: Stock, a: Matrix, structure: int, *flags: Any) -> A
 
     def ours(solver: Solver) -> Matrix:
         room = solver.temporary(a.shape[-2:], "F")
-        out = solver.temporary(a.shape, "F") if overwrites else np.empty(a.shape, a.dtype)
+        out = solver.stand_in(a) if overwrites else np.empty(a.shape, a.dtype)
         for i in np.ndindex(a.shape[:-2]):
             factors = _Factors.of(solver, room, a[i], structure, lower)
             factors.invert(out[i])
@@ -175,7 +180,7 @@ def cholesky(scope: Scope, stock: Stock, a: Matrix, *flags: Any) -> Any:
 
     def ours(solver: Solver) -> Matrix:
         order: Literal["C", "F"] = "C" if a.flags.c_contiguous else "F"
-        out = solver.temporary(a.shape, order) if overwrites else np.empty(a.shape, a.dtype)
+        out = solver.stand_in(a, order) if overwrites else np.empty(a.shape, a.dtype)
         stacks = (out, a) if lower else (out.mT, a.mT)
         linalg.each(solver.cholesky, *stacks, clean=clean or not overwrites)
         return out

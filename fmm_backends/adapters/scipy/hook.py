@@ -19,7 +19,7 @@ from fmm_backends.runtime import forks, hooks
 from fmm_backends.runtime.scope import active, run_stock, take_declined
 
 _MODULES = ("_basic", "_decomp_cholesky", "_decomp_lu")
-_KNOWN = ("1.17.", "1.18.")  # whose compiled loops warn when we expect them to
+_FIRST_KNOWN, _FIRST_UNKNOWN = "1.17.1", "1.19.0.dev0"  # of the loops' flags and warnings
 _PIVOTS = np.array([1, 2, 2], np.int32)
 
 # For each stand-in: a public call that should reach it.
@@ -43,7 +43,7 @@ def install() -> str | None:
         module: Any = importlib.import_module(f"scipy.linalg.{name}")
         module.get_lapack_funcs = _fetching(module.get_lapack_funcs)
     _stand_ins.update(lapack.STAND_INS)
-    if scipy.__version__.startswith(_KNOWN):
+    if _FIRST_KNOWN <= np.lib.NumpyVersion(scipy.__version__) < _FIRST_UNKNOWN:
         loops = importlib.import_module("scipy.linalg._batched_linalg")
         for name in filter(vars(loops).get, batched.STAND_INS):
             setattr(loops, name, partial(_offer, name, getattr(loops, name)))

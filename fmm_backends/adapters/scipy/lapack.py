@@ -13,7 +13,7 @@ import numpy as np
 from fmm_backends import linalg
 from fmm_backends.core.dtypes import Matrix, cached_name_of
 from fmm_backends.linalg import Solver
-from fmm_backends.runtime import frameworks
+from fmm_backends.runtime import frameworks, signals
 from fmm_backends.runtime.scope import Scope
 
 Stock = Callable[..., Any]
@@ -43,7 +43,7 @@ def _opened(x: Matrix) -> Matrix:
 
 def overwrite(target: Matrix, value: Matrix) -> Matrix:
     """Copies a result over the input that the caller has given up for it."""
-    linalg.copy(*np.atleast_2d(_opened(target), value))
+    signals.held_back(linalg.copy, *np.atleast_2d(_opened(target), value))
     return target
 
 
@@ -64,7 +64,7 @@ def _attempt(
     overwrites = may_overwrite and x.flags.f_contiguous and x.dtype == dtype
 
     def ours(solver: Solver) -> Matrix:
-        out = solver.temporary(x.shape, "F") if overwrites else np.empty(x.shape, dtype, "F")
+        out = solver.stand_in(x) if overwrites else np.empty(x.shape, dtype, "F")
         fill(solver, out.reshape(columns.shape), columns)
         return out
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from fmm_backends.adapters.torch.product import Operands, can_multiply, is_unstructured
 from fmm_backends.core.dtypes import DTYPES
 from fmm_backends.core.routes import Engine
-from fmm_backends.runtime import routing
+from fmm_backends.runtime import routing, signals
 from fmm_backends.runtime.scope import Scope
 
 # Paired with a memo, it stands for a product that is declined unless it has structure.
@@ -84,11 +84,17 @@ def route(
     if reason := _unusual_scalars(product, problem.dtype) or _unusual_output(product, out):
         routing.decline(problem, scope, reason)
         return None
-    result = _write(product, out, lambda target: product.run(plan, scope, target))
-    if result is None or not operator.activates:
-        return result
-    activated: Tensor = (torch.ops.aten.gelu_ if use_gelu else torch.relu_)(result)
-    return activated
+
+    def finish() -> Tensor | None:
+        result = _write(
+            product, out, lambda target: product.run(plan, scope, target, target is out)
+        )
+        if result is None or not operator.activates:
+            return result
+        activated: Tensor = (torch.ops.aten.gelu_ if use_gelu else torch.relu_)(result)
+        return activated
+
+    return signals.held_back(finish) if operator.activates and out is not None else finish()
 
 
 def _write(product: Operands, out: Tensor | None, fill: Callable[[Tensor], bool]) -> Tensor | None:

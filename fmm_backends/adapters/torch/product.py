@@ -55,17 +55,17 @@ class Operands(NamedTuple):
         add = torch.addmm if self.a.dim() == 2 else torch.baddbmm
         return add(self.bias, self.a, self.b, alpha=self.alpha, beta=self.beta)
 
-    def run(self, plan: Plan, scope: Scope, out: Tensor) -> bool:
-        """Fills `out`, or records why not and leaves it untouched."""
+    def run(self, plan: Plan, scope: Scope, out: Tensor, is_given: bool = False) -> bool:
+        """Fills `out`, which may be the user's, or records why not and leaves it untouched."""
         if plan.problem.device == "cpu":
             if self.a.dtype == torch.float32 and not plan.is_forced and _has_faster_units():
                 routing.decline(plan.problem, scope, MATRIX_UNITS)
                 return False
             with routing.borrowing_openmp():
-                return self._run_on_host(plan, scope, out)
+                return self._run_on_host(plan, scope, out, is_given)
         return self._run_portable(plan, scope, out)
 
-    def _run_on_host(self, plan: Plan, scope: Scope, out: Tensor) -> bool:
+    def _run_on_host(self, plan: Plan, scope: Scope, out: Tensor, is_given: bool) -> bool:
         a, b, target = memory(self.a), memory(self.b), memory(out)
         if not target.flags.aligned:
             routing.decline(plan.problem, scope, "out is unaligned")
@@ -73,7 +73,9 @@ class Operands(NamedTuple):
         threads, conjugate = torch.get_num_threads(), (self.a.is_conj(), self.b.is_conj())
         caller = Caller(frameworks.TORCH, threads, _multiply_leaves, lambda: memory(self.stock()))
         alpha = self.alpha if self.a.is_neg() == self.b.is_neg() else -self.alpha
-        product = Product(a, b, target, caller, alpha, conjugate=conjugate)
+        product = Product(
+            a, b, target, caller._replace(owns_out=is_given), alpha, conjugate=conjugate
+        )
         if self.bias is not None and self.beta:
             bias = np.broadcast_to(memory(self.bias.resolve_conj()), target.shape)
             product = product._replace(beta=self.beta, bias=bias)

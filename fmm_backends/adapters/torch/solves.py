@@ -15,7 +15,7 @@ from torch import Tensor
 from fmm_backends import linalg
 from fmm_backends.adapters.torch.product import memory
 from fmm_backends.core.dtypes import Matrix, cached_name_of
-from fmm_backends.linalg import Solver, each
+from fmm_backends.linalg import Solver, each, each_system
 from fmm_backends.runtime import frameworks, routing
 from fmm_backends.runtime.scope import Scope
 
@@ -142,7 +142,9 @@ def _solve_triangular(
     def run(solver: Solver, batch: tuple[int, ...]) -> Tensor:
         out = _by_columns(b, (*batch, *b.shape[-2:]))
         stacks = (x if left else x.mT for x in (memory(out), _spread(a, batch), _spread(b, batch)))
-        each(solver.solve_triangular, *stacks, lower=upper != left, unit=unitriangular)
+        each_system(
+            solver, solver.solve_triangular, *stacks, lower=upper != left, unit=unitriangular
+        )
         return out
 
     return _solving("solve_triangular", a, b, left, run)
@@ -151,7 +153,9 @@ def _solve_triangular(
 def _cholesky_solve(b: Tensor, factor: Tensor, upper: bool = False) -> Job | None:
     def run(solver: Solver, batch: tuple[int, ...]) -> Tensor:
         out, t = _by_columns(b, (*batch, *b.shape[-2:])), _spread(factor, batch)
-        each(solver.cholesky_solve, memory(out), t.mT if upper else t, _spread(b, batch))
+        each_system(
+            solver, solver.cholesky_solve, memory(out), t.mT if upper else t, _spread(b, batch)
+        )
         return out
 
     return _solving("cholesky_solve", factor, b, True, run)
@@ -167,8 +171,8 @@ def _divide(
 ) -> None:
     batch = tuple(out.shape[:-2])
     x, y = (z if left else z.mT for z in (memory(out), _spread(b, batch)))
-    lu, pivots = _spread(factors[0], batch), _spread(factors[1], batch, 1) - 1
-    each(solver.lu_solve, x, lu, pivots, y, transposed=adjoint == left)
+    lu, pivots = _spread(factors[0], batch), _spread(factors[1] - 1, batch, 1)
+    each_system(solver, solver.lu_solve, x, lu, pivots, y, transposed=adjoint == left)
 
 
 def _solution(b: Tensor, shape: tuple[int, ...], left: bool) -> Tensor:

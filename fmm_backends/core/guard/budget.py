@@ -31,11 +31,10 @@ class Variant(NamedTuple):
 class Budget:
     """What the guard may spend after its first pass, on all its tries together.
 
-    It is what a product loses if it is refused in the end. A forced plan has no limit, and one
-    that has passed a rehearsal has enough for the clipped floor.
+    It is what a product loses if it is refused in the end. A forced plan has no limit.
     """
 
-    def __init__(self, plan: Plan, is_rehearsed: bool = False) -> None:
+    def __init__(self, plan: Plan) -> None:
         self._plan = plan
         self.one_pass, self.judging = _pass_cost(plan), _JUDGE / plan.problem.k
         self.one_try = (
@@ -45,23 +44,20 @@ class Budget:
         )
         gains = plan.levels + 2 * plan.methods[0].kernel.is_fast  # which gains as much as two
         usual = min(_AT_MOST, _FOR_A_LEVEL * max(1, gains))
-        self._left = max(usual, is_rehearsed * (2 * self.one_try + 2 * self.one_pass))
-        self._left = self._whole = math.inf if plan.is_forced else self._left
+        self._left = self._whole = math.inf if plan.is_forced else usual
+        # Whether floors that take no pass are worth their calls.
+        self.is_ample = self.has(len(plan.methods) * self.one_try + 3 * self.one_pass)
 
-    @property
-    def affords_a_search(self) -> bool:
-        """Whether there is time to scale and to clip the lines, and to try every method."""
-        return self.has(len(self._plan.methods) * self.one_try + 3 * self.one_pass)
+    def sampling(self, count: float) -> float:
+        """The cost of a floor from a product over so many inner indices."""
+        return count / self._plan.problem.k + self.one_pass + self.judging
 
-    @property
-    def affords_a_floor(self) -> bool:
-        """Whether there is time to clip the lines, and to try that on a method or two."""
-        return self.has(2 * self.one_try + 1.5 * self.one_pass)
+    def spend_on_a_try(self, method: Method) -> bool:
+        return self.spend(self.one_try) or method in self._plan.worth_two_passes
 
-    @property
-    def affords_a_sample(self) -> bool:
-        """Whether there is time for a product over even a few inner indices."""
-        return self.has(self.one_pass + self.judging + FEWEST_SAMPLED / self._plan.problem.k)
+    def spend_on_clipping(self, method: Method) -> bool:
+        """Activations need that pass, so it is also granted to any method that would repay it."""
+        return self.spend(1.5 * self.one_pass) or method in self._plan.worth_two_passes
 
     def allows(self, slowdown: float) -> bool:
         """Whether a cost that is paid only on success is worth a level."""
@@ -82,17 +78,17 @@ def _pass_cost(plan: Plan) -> float:
     return _READ * (1 / m + 1 / n) + _CALL * calls / (m * k * n)
 
 
-def variants(plan: Plan, method: Method, may_measure: bool) -> list[Variant]:
+def variants(plan: Plan, method: Method) -> list[Variant]:
     """From the cheapest. A library's product keeps to short chains only slowly."""
-    kernels = method.kernel.variants() | (
-        PLAIN.variants() if plan.is_forced and not plan.kernel else {}
-    )
+    kernels = method.kernel.variants()
+    if plan.is_forced and not plan.kernel:
+        kernels |= PLAIN.variants()
     found = [Variant(*pair) for pair in kernels.items()]
     (m, k, n), (gm, gk, gn) = plan.problem.shape, method.tree.grid
     leaves, a_terms, b_terms, _ = size(method.tree)
     held = plan.problem.batch * leaves * (m / gm + n / gn) * (k / gk) * 2  # bytes, at most
     fits = plan.policy.max_workspace is None or held <= plan.policy.max_workspace
-    if may_measure and fits and 1 < leaves <= _MOST_MEASURED:
+    if fits and 1 < leaves <= _MOST_MEASURED:
         passes = 1 + (a_terms / gm + b_terms / gn + 5 * leaves * (1 / gm + 1 / gn)) / gk / 12
         found += [variant._replace(measuring=passes * _pass_cost(plan)) for variant in found]
     return sorted(found, key=lambda variant: variant.cost)

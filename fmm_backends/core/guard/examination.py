@@ -1,9 +1,7 @@
 """The checks that each preset makes, from the operands to a verdict."""
 
 import math
-from collections.abc import Callable, Iterator
-from functools import reduce
-from itertools import chain, islice, tee
+from collections.abc import Callable
 
 import numpy as np
 from array_api_compat import array_namespace
@@ -12,14 +10,15 @@ from fmm_backends.core import scaling
 from fmm_backends.core.dtypes import DTYPES, Array
 from fmm_backends.core.guard import floors, ranges
 from fmm_backends.core.guard.budget import Variant, variants
-from fmm_backends.core.guard.operand import every
-from fmm_backends.core.guard.search import Candidate, Scanners
+from fmm_backends.core.guard.candidate import Candidate, Scanners
+from fmm_backends.core.guard.exactness import Grids
+from fmm_backends.core.guard.operand import peak
+from fmm_backends.core.guard.search import search
 from fmm_backends.core.guard.verdict import Context, Verdict
 from fmm_backends.core.kernels import PLAIN
-from fmm_backends.core.planner.method import Method
 from fmm_backends.core.planner.plan import Plan
 from fmm_backends.core.routes import Reason
-from fmm_backends.core.scaling import Factors, Scaled
+from fmm_backends.core.scaling import Scaled
 from fmm_backends.core.scanner import ArrayScanner
 
 
@@ -27,7 +26,7 @@ def examine(plan: Plan, a: Scanners, b: Scanners, context: Context) -> Verdict:
     """The verdict on floating-point operands."""
     method, gain = plan.methods[0], abs(context.alpha)
     if plan.policy.is_entrywise and method.needs_guard:
-        return _guard(plan, a, b, context)
+        return search(plan, a, b, context)
     if _scales(plan):
         start = Scaled.unscaled(a, b)
         if not bool(_is_finite(start)):
@@ -37,10 +36,10 @@ def examine(plan: Plan, a: Scanners, b: Scanners, context: Context) -> Verdict:
             return Verdict(None, Reason.OVERFLOW)
         if _underflows(plan, lambda: pair, pair.factors.rows, gain):
             return Verdict(None, Reason.UNDERFLOW)
-        return _balanced(Verdict(method, None, _needed(pair.factors), pair.name), *_peaks(pair))
+        return _balanced(Verdict(method, None, pair.factors.if_needed(), pair.name), *_peaks(pair))
     if not method.needs_guard and not plan.problem.framework.raises_flags:
         return Verdict(method)
-    peaks = _peak(a), _peak(b)
+    peaks = peak(a), peak(b)
     if reason := _range_refusal(plan, *peaks, gain):
         return Verdict(None, reason)
     if _underflows(plan, lambda: Scaled.unscaled(a, b), peaks[0], gain):
@@ -65,7 +64,7 @@ def _peaks(pair: Scaled) -> tuple[Array, Array]:
 
 def range_refusal(plan: Plan, a: Scanners, b: Scanners, gain: float) -> Reason | None:
     """Why the unscaled product might not be finite, if it might."""
-    return _range_refusal(plan, _peak(a), _peak(b), gain)
+    return _range_refusal(plan, peak(a), peak(b), gain)
 
 
 def _range_refusal(plan: Plan, a: Array, b: Array, gain: float) -> Reason | None:
@@ -76,8 +75,8 @@ def _range_refusal(plan: Plan, a: Array, b: Array, gain: float) -> Reason | None
 
 def confirm(plan: Plan, verdict: Verdict, c: Array, alpha: complex) -> Verdict:
     """The verdict once its real result, alpha·A·B, is known: |C| less the noise is a floor."""
-    assert verdict.least is not None
-    xp, least, dtype = array_namespace(c), verdict.least, DTYPES[plan.problem.dtype]
+    assert verdict.threshold is not None
+    xp, least, dtype = array_namespace(c), verdict.threshold, DTYPES[plan.problem.dtype]
     slack = 1 + 2 * plan.problem.k * DTYPES[dtype.working].roundoff + 4 * dtype.roundoff
     # A result near underflow is no floor, and a threshold must not underflow on its way.
     tiny = float(xp.finfo(least.dtype).smallest_normal)
@@ -99,54 +98,56 @@ def confirm(plan: Plan, verdict: Verdict, c: Array, alpha: complex) -> Verdict:
     lines = floors.cover_marks(marks, rows > 0, columns > 0)
     if lines is None:
         return Verdict(None, Reason.AT_RISK)
-    return verdict._replace(rows=lines[0], columns=lines[1], least=None)
+    return verdict.repairing(*lines)._replace(awaits_result=False)
 
 
-def examine_traced(plan: Plan, a: Scanners, b: Scanners) -> tuple[Array, Verdict]:
+def examine_traced(plan: Plan, a: Scanners, b: Scanners, context: Context) -> tuple[Array, Verdict]:
     """`examine` with no branch on data: whether the first method may run, and how.
 
-    There is no lowering of the depth and no recomputing of lines. A compiler may flush subnormals.
+    There is no lowering of the depth and no recomputing of lines. Nor is there a trial, so all
+    terms are taken to round alike. A compiler may flush subnormals.
     """
     method, verdict = plan.methods[0], Verdict(plan.methods[0])
     is_guarded = plan.policy.is_entrywise and method.needs_guard
     if not is_guarded and not _scales(plan):
-        safe = ranges.fits(plan, _peak(a), _peak(b), None, 1.0)
+        safe = ranges.fits(plan, peak(a), peak(b), None, 1.0)
         if method.needs_guard:
             safe = safe & _pair_survives(plan, Scaled.unscaled(a, b), 1.0)
         return safe, verdict
     start = Scaled.unscaled(a, b)
-    xp, pair = start.xp, scaled(plan, start, traced=True)
+    pair = scaled(plan, start, traced=True)
     safe = _is_finite(start) & _pair_fits(plan, pair, 1.0) & _pair_survives(plan, pair, 1.0)
     if not is_guarded:
         return safe, verdict._replace(factors=pair.factors)
-    first, variant = Candidate.unscaled(plan, Context(), a, b), _variant_for_gaussians(plan, len(a))
-    first.are_integers = reduce(xp.logical_and, (scanner.is_whole() for scanner in (*a, *b)))
-    is_exact, candidate = (
-        first.are_integers & first.is_exact(method),
-        first.under(pair.factors, pair.name),
-    )
-    threshold = candidate.threshold(method, variant)
+    first = Candidate.unscaled(plan, context, a, b)
+    variant = _variant_for_gaussians(plan, context, len(a))
+    first.grids = Grids.read(first.a, first.b)
+    is_exact = first.is_exact(method, first.grids.common(first.a, first.b))
+    is_exact = is_exact & _pair_survives(plan, start, 1.0)
+    candidate = first.under(pair.factors, pair.name)
+    threshold = candidate.threshold(method, variant, 1.0)
     safe = is_exact | (
         safe & (candidate.plain.clear(threshold) | candidate.clipped.clear(threshold))
     )
     factors = start.where(is_exact, pair, pair.name).factors
-    return safe, verdict._replace(method=method.on(variant.kernel), factors=factors, pinned=True)
+    return safe, verdict._replace(
+        method=method.on(variant.kernel), factors=factors, fixed_order=True
+    )
 
 
-def _variant_for_gaussians(plan: Plan, parts: int) -> Variant:
+def _variant_for_gaussians(plan: Plan, context: Context, parts: int) -> Variant:
     """A graph cannot search. It takes the cheapest variant that leaves ordinary data some room."""
     method, k = plan.methods[0], plan.problem.k
     lines = 16 * max(method.tree.grid)
     x = np.random.default_rng(0).standard_normal((2, parts, lines, k), np.float32)
     a, b = ([ArrayScanner(part) for part in side] for side in x)
-    candidate, options = (
-        Candidate.unscaled(plan, Context(), a, b),
-        variants(plan, method, may_measure=True),
-    )
-    return next(
-        (x for x in options if candidate.plain.clear(1.5 * candidate.threshold(method, x))),
-        options[-1],
-    )
+    candidate = Candidate.unscaled(plan, context, a, b)
+    candidate.grids = Grids.read(candidate.a, candidate.b)
+    options = variants(plan, method)
+    for variant in options:
+        if candidate.plain.clear(1.5 * candidate.threshold(method, variant, 1.0)):
+            return variant
+    return options[-1]
 
 
 def scaled(plan: Plan, start: Scaled, traced: bool = False) -> Scaled:
@@ -166,11 +167,6 @@ def _scales(plan: Plan) -> bool:
     # A classical product may use up an entrywise promise, and leave no room to round factors.
     is_barred = policy.is_entrywise and policy.scaling_roundings
     return policy.named_scaling is not None and not is_barred
-
-
-def _peak(scanners: Scanners) -> Array:
-    first, *rest = (scanner.peak() for scanner in scanners)
-    return array_namespace(first).maximum(first, rest[0]) if rest else first
 
 
 def _is_finite(pair: Scaled) -> Array:
@@ -195,114 +191,3 @@ def _underflows(plan: Plan, pair: Callable[[], Scaled], like: Array, gain: float
     if gain and not ranges.keeps_digits(gain, like):
         return True
     return ranges.flushes(plan) and not bool(_pair_survives(plan, pair(), gain or 1.0))
-
-
-def _candidate_refusal(candidate: Candidate) -> Reason | None:
-    """Why its sums might leave the range, if they might."""
-    plan, factors, gain = candidate.plan, candidate.factors, abs(candidate.context.alpha)
-    a, b = candidate.a.top**0.5, candidate.b.top**0.5
-    a_peak, b_peak = (candidate.xp.max(x) if x.ndim else x for x in (a, b))
-    if not bool(ranges.fits(plan, a_peak, b_peak, factors, gain)):
-        return Reason.OVERFLOW
-    if gain != 1 and not ranges.keeps_digits(gain, a):
-        return Reason.UNDERFLOW
-    is_lost = ranges.flushes(plan) and not bool(ranges.survives_flushing(plan, a, b, factors, gain))
-    return Reason.UNDERFLOW if is_lost else None
-
-
-def _needed(factors: Factors) -> Factors | None:
-    xp = array_namespace(*factors)
-    return None if all(bool(xp.all(factor == 1)) for factor in factors) else factors
-
-
-def _guard(plan: Plan, a: Scanners, b: Scanners, context: Context) -> Verdict:
-    """The deepest method that keeps the entrywise promise, under the first scaling that will."""
-    first = Candidate.unscaled(plan, context, a, b)
-    is_in_range = bool(every(first.a.in_range & first.b.in_range))
-    if not is_in_range and not all(math.isfinite(_peak(x)) for x in (a, b)):
-        return Verdict(None, Reason.NOT_FINITE)
-    first.are_integers = first.a.is_whole() and first.b.is_whole()
-    reason, refusals = None, [Reason.OVERFLOW]
-
-    def is_sound(candidate: Candidate) -> bool:
-        if found := _candidate_refusal(candidate):
-            refusals.append(found)
-        return not found
-
-    for method, candidate in _tries(first, is_in_range, is_sound):
-        if reason and not first.budget.spend(first.budget.one_try):
-            break
-        reason = Reason.WHOLE if first.are_integers else Reason.AT_RISK
-        if first.are_integers and bool(first.is_exact(method)) and is_sound(first):
-            return Verdict(method, proved=True, balance=first.balance(method))
-        if found := candidate.clearance(method):
-            return found._replace(
-                factors=_factors(candidate),
-                scaling=candidate.scaling,
-                balance=candidate.balance(method),
-            )
-    return Verdict(None, reason or refusals[-1])
-
-
-def _tries(
-    first: Candidate, is_in_range: bool, is_sound: Callable[[Candidate], bool]
-) -> Iterator[tuple[Method, Candidate]]:
-    """A forced depth is worth any scaling. Otherwise those that take passes come last."""
-    methods, policy = first.plan.methods, first.plan.policy
-    if policy.named_scaling:
-        pair = scaled(first.plan, Scaled.unscaled(first.a.scanners, first.b.scanners))
-        groups = [iter([first.under(pair.factors, pair.name)])]
-    elif policy.scaling == "none":
-        groups = [iter([first])]
-    else:
-        groups = [_unscaled_or_outside(first, is_in_range), _rescaled(first, is_in_range)]
-    for group in [chain(*groups)] if first.plan.is_forced else groups:
-        copies = tee(filter(is_sound, group), len(methods))
-        for method, candidates in zip(methods, copies, strict=True):
-            yield from ((method, candidate) for candidate in candidates)
-
-
-def _unscaled_or_outside(first: Candidate, is_in_range: bool) -> Iterator[Candidate]:
-    """An outside step needs only the lines' norms, which are known. The likelier comes first."""
-    if not is_in_range:
-        return
-    if first.context.is_rehearsed or not first.at_a_glance(first.plan.methods[0]):
-        sides = first.a, first.b
-        steps = [scaling.levelling(side.squares**0.5) for side in sides]
-        if any(x is not None for x in steps) and first.budget.spend(first.budget.one_pass / 2):
-            rows, columns = (
-                first.xp.astype(side.live, side.top.dtype) if step is None else step
-                for side, step in zip(sides, steps, strict=True)
-            )
-            outside = first.under(Factors(rows, first.a.ones(), columns), "outside", True)
-            if outside.evenness > 1.25 * first.evenness:
-                yield outside
-                return
-    yield first
-
-
-def _rescaled(first: Candidate, is_in_range: bool) -> Iterator[Candidate]:
-    """The scalings that take passes of their own, for as long as they might help."""
-    budget = first.budget
-    if not budget.has(3 * budget.one_pass):
-        return
-    if is_in_range and not bool(every(first.peek.absolute > 0)):
-        return  # no scaling helps entries that have no terms
-    pairs = islice(scaling.candidates(Scaled.unscaled(first.a.scanners, first.b.scanners)), 1, None)
-    for pair in pairs:
-        if pair.name != "outside" or not is_in_range:
-            budget.spend(3 * budget.one_pass)
-            yield first.under(pair.factors, pair.name)
-            if not budget.has(3 * budget.one_pass):
-                return
-
-
-def _factors(candidate: Candidate) -> Factors | None:
-    """The candidate's; for unscaled operands, those that keep the products of zero lines exact."""
-    xp, rows, columns = candidate.xp, candidate.a.live, candidate.b.live
-    if candidate.factors:
-        return _needed(candidate.factors)
-    if bool(xp.all(rows)) and bool(xp.all(columns)):
-        return None
-    rows, columns = (xp.astype(x, candidate.a.top.dtype) for x in (rows, columns))
-    return Factors(rows, candidate.a.ones(), columns)

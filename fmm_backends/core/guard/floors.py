@@ -52,39 +52,50 @@ def plain(side: Operand) -> list[Floor]:
     return [Floor.of(side, total, squares, sum(_counts(side)))]
 
 
-def ideal(side: Operand) -> list[Floor]:
+def ideal(a: Operand, b: Operand) -> Array:
     """No floor, but what unrelated lines would give: it tells whether a dearer one may do."""
-    return [Floor(along, 0 * along) for along, _ in plain(side)]
+    x, y = (_past_outliers(side.xp.where(side.live, side.total, side.xp.inf)) for side in (a, b))
+    return x * y / sum(_counts(a))
 
 
-def stretched(side: Operand, totals: Totals) -> list[Floor]:
+def stretched(side: Operand) -> list[Floor]:
     """From whole lines, and from stretches, as a line may be large in one and small in another."""
-    xp, counts = side.xp, _counts(side)
-    flat = [xp.reshape(x, (*x.shape[:-3], len(counts), x.shape[-1])) for x in totals]
-    spans = [*pairwise(sorted({len(counts) * i // _STRETCHES for i in range(_STRETCHES + 1)}))]
-    parts = [xp.stack([xp.sum(x[..., i:j, :], axis=-2) for i, j in spans], axis=-2) for x in flat]
-    total, squares = (xp.sum(x, axis=-2, keepdims=True) for x in parts)
-    each = xp.asarray([sum(counts[i:j]) for i, j in spans], dtype=total.dtype, device=device(total))
-    return [
-        Floor.of(side, total, squares, sum(counts)),
-        Floor.of(side, parts[0], parts[1], each[:, None]),
-    ]
+    return _floors(side, *_by_stretch(side, side.pooled))
 
 
 def clipped(side: Operand) -> list[Floor]:
     """From one more pass. Cutting off the large magnitudes takes the outliers out of the slope."""
-    xp, total = side.xp, side.total
+    xp, total, least = side.xp, side.total, float(side.info.smallest_normal)
     level = xp.where(total > 0, total * (CLIP / sum(_counts(side))), 1.0)
     outer, inner = side.scale or (1.0, side.ones())
-    factor, level = outer / level, level[..., None, None, :]
+    factor, level = outer / level, level[..., None, :]
     scans = [scanner.totals((factor, inner), side.cut, True) for scanner in side.scanners]
-    sizes, energies = pooled(scans)
+    sizes, energies, counts = _by_stretch(side, pooled(scans))
     # A factor that has overflowed makes a line look flat, and a subnormal one has lost its digits.
     # An entry that overflows before its inner factor is cut off like any other, unless that is 0.
-    is_sound = (factor >= float(side.info.smallest_normal)) & (factor <= float(side.info.max))
-    is_known = is_sound[..., None, None, :] & xp.isfinite(sizes)
-    totals = sizes * level, side.raised(energies) * level * level
-    return stretched(side, Totals(*(xp.where(is_known, x, 0.0) for x in totals)))
+    is_sound = (factor >= least) & (factor <= float(side.info.max))
+    is_known = is_sound[..., None, :] & xp.isfinite(sizes)
+    totals = sizes * level, (energies + counts * least) * level * level
+    sizes, energies = (xp.where(is_known, x, 0.0) for x in totals)
+    return _floors(side, sizes, energies, counts)
+
+
+def _by_stretch(side: Operand, totals: Totals) -> tuple[Array, Array, Array]:
+    """Σ|x| and Σx² as (..., stretch, line), and the entries in each stretch."""
+    xp, counts = side.xp, _counts(side)
+    flat = [xp.reshape(x, (*x.shape[:-3], len(counts), x.shape[-1])) for x in totals]
+    spans = [*pairwise(sorted({len(counts) * i // _STRETCHES for i in range(_STRETCHES + 1)}))]
+    sizes, energies = (
+        xp.stack([xp.sum(x[..., i:j, :], axis=-2) for i, j in spans], axis=-2) for x in flat
+    )
+    each = [[sum(counts[i:j])] for i, j in spans]
+    return sizes, energies, xp.asarray(each, dtype=sizes.dtype, device=device(sizes))
+
+
+def _floors(side: Operand, sizes: Array, energies: Array, counts: Array) -> list[Floor]:
+    total, squares = (side.xp.sum(x, axis=-2, keepdims=True) for x in (sizes, energies))
+    whole = Floor.of(side, total, squares, sum(_counts(side)))
+    return [whole, Floor.of(side, sizes, energies, counts)]
 
 
 def _least_products(mine: Sequence[Floor], theirs: Sequence[Floor], among: Array) -> Array:
@@ -130,7 +141,7 @@ class Floors:
         return columns, self._of_rows(columns)
 
     @cached_property
-    def reach(self) -> Array:
+    def _reach(self) -> Array:
         """No greater threshold can be covered."""
         return _past_outliers(self._trusted[1])
 
@@ -138,14 +149,13 @@ class Floors:
         """A few lines that hold every entry not known to reach `threshold`, if there are such."""
         if bool(self.clear(threshold)):
             return [], []
-        if not bool(every(self.reach > threshold)):
+        if not bool(every(self._reach > threshold)):
             return None
         trusted, least = self._trusted
         short = ~(least > threshold[..., None])
         cleared = _least_products(self._b, self._a, self._rows & ~short) > threshold[..., None]
-        rows, columns = _indices(short), _indices(self._columns & ~trusted & ~cleared)
-        most_rows, most_columns = _allowances(self._rows, self._columns)
-        return (rows, columns) if len(rows) <= most_rows and len(columns) <= most_columns else None
+        rows, columns = indices(short), indices(self._columns & ~trusted & ~cleared)
+        return (rows, columns) if are_few(rows, short) and are_few(columns, trusted) else None
 
 
 def _past_outliers(x: Array) -> Array:
@@ -175,7 +185,7 @@ def _jitter(count: int, like: Array) -> Array:
 def cover_marks(marks: Marks, rows: Array, columns: Array) -> Lines | None:
     """A few lines that hold every marked entry of the live `rows` and `columns`, if there are."""
     xp, (m, n) = array_namespace(rows), (rows.shape[-1], columns.shape[-1])
-    most_rows, most_columns = _allowances(rows, columns)
+    most_rows, most_columns = m // _OUTLIER_SHARE, n // _OUTLIER_SHARE
 
     def strips() -> Iterator[tuple[int, Array]]:
         height = max(1, _STRIP // n)
@@ -195,17 +205,18 @@ def cover_marks(marks: Marks, rows: Array, columns: Array) -> Lines | None:
     worst = counts > xp.sort(counts)[n - 1 - most_columns]
     found: list[int] = []
     for top, marked in strips():
-        found += [top + i for i in _indices(xp.any(marked & ~worst, axis=-1), most_rows)]
+        found += [top + i for i in indices(xp.any(marked & ~worst, axis=-1), most_rows)]
         if len(found) > most_rows:
             return None
-    return found, _indices(worst)
+    return found, indices(worst)
 
 
-def _allowances(rows: Array, columns: Array) -> tuple[int, int]:
-    return rows.shape[-1] // _OUTLIER_SHARE, columns.shape[-1] // _OUTLIER_SHARE
+def are_few(lines: list[int], among: Array) -> bool:
+    """Whether so many of an operand's lines may be recomputed."""
+    return bool(len(lines) <= among.shape[-1] // _OUTLIER_SHARE)
 
 
-def _indices(marks: Array, most: int | None = None) -> list[int]:
+def indices(marks: Array, most: int | None = None) -> list[int]:
     """The places on the last axis that are marked in any matrix; at most one past the allowance."""
     xp = array_namespace(marks)
     (found,) = xp.nonzero(xp.any(xp.reshape(marks, (-1, marks.shape[-1])), axis=0))

@@ -106,13 +106,15 @@ class Noise:
         share = count * self._eps
         return 1 + 4 * share if share < 1 / 8 else math.inf
 
-    def largest_sum(self) -> Array:
-        """No sum that the method forms is larger, in units of the last place of whole operands."""
+    def largest_sum(self, grids: tuple[Array, Array] | None) -> Array:
+        """No sum that the method forms is larger, in units of the operands' grids."""
         largest = self._unit * self._of_blocks(self._method.kernel) * self._slack(0)
+        largest = largest / grids[0] / grids[1] if grids else largest
         if self.balance is None:
             return largest * self._method.growth
         growth = max(self._method.growth, max(self._method.operand_growth) ** 2)
-        return largest * growth * 2 ** (1 + abs(self.balance))
+        apart = self.balance + self._xp.log2(grids[0] / grids[1]) if grids else self.balance
+        return largest * growth * 2 ** (1 + abs(apart))
 
     def bound(self, kernel: Kernel) -> Array:
         """No error is larger. It is infinite where nothing is known."""
@@ -138,7 +140,7 @@ class Noise:
         least = float(a.info.smallest_normal)
         return lost * (4 * least * self._method.growth * a.scanners[0].shape[-1])
 
-    def estimate(self, kernel: Kernel, repetition: Array) -> Array:
+    def estimate(self, kernel: Kernel, repetition: Array | float) -> Array:
         """No error should come near this; `experiments.stress` measures how near they come."""
         method, leaves = self._method, self._sizes(kernel)
         # Sums of leaves stay near a leaf's size, since each subtree's add up to a true product.

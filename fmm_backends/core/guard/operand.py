@@ -36,9 +36,9 @@ class Operand:
         self.totals = totals or [scanner.totals(scale, cut) for scanner in scanners]
         self.pooled = pooled(self.totals)
         xp = self.xp = array_namespace(self.pooled.sizes)
-        self.total, self.squares = (xp.sum(x, axis=(-3, -2)) for x in self.pooled)
+        tops, self.total, self.squares = scanners[0].by_line(self.pooled)
         self.live = self.total != 0 if scale is None else scale[0] > 0
-        top = xp.max(self.pooled.energies, axis=(-3, -2, -1))
+        top = xp.max(tops, axis=-1)
         self.top, self.info = xp.where(top == 0, 1.0, top), xp.finfo(top.dtype)
         edge = float(self.info.max) ** (2 / 3)
         is_normal = (self.total == 0) | (self.squares > 1 / edge)
@@ -60,13 +60,6 @@ class Operand:
         """Inner factors that change nothing."""
         shape = (*self.total.shape[:-1], self.scanners[0].shape[-1])
         return self.xp.ones(shape, dtype=self.total.dtype, device=device(self.total))
-
-    def is_whole(self) -> bool:
-        """Whether all entries of an unscaled operand are whole. Few other sums of them are."""
-        sums = self.pooled.sizes[..., 0, :]
-        return bool(self.xp.all(self.xp.floor(sums) == sums)) and all(
-            bool(scanner.is_whole()) for scanner in self.scanners
-        )
 
     def has_energies(self, depth: int) -> bool:
         """Whether blocks of `depth` are made of the segments that were read."""
@@ -91,6 +84,12 @@ class Operand:
     def magnitudes(self, lines: Indices | None, inner: Indices | None) -> Array:
         """The moduli of the same."""
         return reduce(self.xp.hypot, map(abs, self.take(lines, inner)))
+
+
+def peak(parts: Sequence[Scanner]) -> Array:
+    """The largest magnitude of any part of any entry."""
+    first, *rest = (scanner.peak() for scanner in parts)
+    return array_namespace(first).maximum(first, rest[0]) if rest else first
 
 
 def every(condition: Array) -> Array:

@@ -4,28 +4,35 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from fmm_backends.core.dtypes import Array
+from fmm_backends.core.kernels import LIBRARY
 from fmm_backends.core.planner.method import Method
 from fmm_backends.core.planner.plan import Plan
 from fmm_backends.core.routes import Reason
 from fmm_backends.core.scaling import Factors
+from fmm_backends.core.tree import Tree
+
+# Of a method, the real and imaginary parts of two stacks, and a balance: the parts of the product.
+Multiply = Callable[[Method, Sequence[Array], Sequence[Array], Array | None], Sequence[Array]]
 
 
 class Context(NamedTuple):
     """The circumstances of a product.
 
     Attributes:
+        multiply: the engine's product, for the guard's own few lines.
         alpha: what it is to be multiplied by.
-        spent: the roundings of each term that the promise must keep in hand for the caller.
-        matmul: a classical product of stacks, if the guard may spend some arithmetic on them.
         sees_result: whether the caller will show the guard the result, should it ask.
-        is_rehearsed: whether a few lines suggest that the plan's first method will pass.
+        spent: the roundings of each term that the promise must keep in hand for the caller.
     """
 
+    multiply: Multiply
     alpha: complex = 1
-    matmul: Callable[[Array, Array], Array] | None = None
     sees_result: bool = False
     spent: int = 0
-    is_rehearsed: bool = False
+
+    def matmul(self, a: Array, b: Array) -> Array:
+        """The classical product of real stacks."""
+        return self.multiply(Method(Tree.leaf(), 1, LIBRARY), [a], [b], None)[0]
 
 
 class Verdict(NamedTuple):
@@ -34,10 +41,11 @@ class Verdict(NamedTuple):
     Attributes:
         rows, columns: those of the result that are to be recomputed classically.
         balance: for a fast kernel, log₂ of the factor that makes each A′ as large as its B′.
-        pinned: whether the promise rests on the very blocks and chains that the guard has judged.
+        fixed_order: whether the promise rests on the very blocks and chains that were judged.
         proved: whether a theorem gives the fast method the classical entrywise bound.
-        least: if set, the verdict stands only once `confirm` has seen the result, whose scaled
-            entries must be this large.
+        exact: whether it rounds nothing.
+        threshold: what the promise needs of every entry of |A′||B′|, if it needs anything.
+        awaits_result: whether it stands only once `confirm` has seen the result reach that.
     """
 
     method: Method | None
@@ -46,9 +54,11 @@ class Verdict(NamedTuple):
     scaling: str = "none"
     rows: Sequence[int] = ()
     columns: Sequence[int] = ()
-    pinned: bool = False
+    fixed_order: bool = False
     proved: bool = False
-    least: Array | None = None
+    exact: bool = False
+    threshold: Array | None = None
+    awaits_result: bool = False
     balance: Array | None = None
 
     @property
@@ -65,10 +75,24 @@ class Verdict(NamedTuple):
         """The lines to recompute, with their axis: −2 for rows of A, −1 for columns of B."""
         return [(axis, list(x)) for axis, x in ((-2, self.rows), (-1, self.columns)) if x]
 
+    def repairing(self, rows: Sequence[int], columns: Sequence[int]) -> "Verdict":
+        """With these lines recomputed too."""
+        rows, columns = sorted({*self.rows, *rows}), sorted({*self.columns, *columns})
+        return self._replace(rows=rows, columns=columns)
+
     @property
     def is_proved(self) -> bool:
         """Whether the product that runs has the classical bound for certain."""
         return self.proved or self.method is None or not self.method.needs_guard
+
+    @property
+    def rounds_lines_alike(self) -> bool:
+        """Whether equal lines are sure to give equal bits. A library's kernel has ragged edges."""
+        return (
+            self.exact
+            or not self.method
+            or (bool(self.method.kernel.name) and not self.method.needs_guard)
+        )
 
     def text(self, plan: Plan) -> str:
         """What a report says of it."""

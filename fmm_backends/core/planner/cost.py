@@ -13,7 +13,7 @@ from fmm_backends.core.kernels import KERNELS, LIBRARY, PLAIN, Kernel, Plain
 from fmm_backends.core.planner import grouping
 from fmm_backends.core.planner.grouping import Grouping
 from fmm_backends.core.planner.machine import Framework, Machine
-from fmm_backends.core.planner.method import Method
+from fmm_backends.core.planner.method import MOST_TYPICAL_ERROR, Method
 from fmm_backends.core.planner.schedule import size
 from fmm_backends.core.policy import Policy
 from fmm_backends.core.routes import Engine
@@ -26,6 +26,7 @@ TOO_SMALL = "too small to gain"
 
 _MOST_LEVELS = 5
 _MOST_PORTABLE_LEVELS = 4
+_PLANNED_ERROR = 0.8 * MOST_TYPICAL_ERROR  # the rest is for data less even than Gaussian
 _MARGIN = 1.02  # we take a product only if predicted to be this much faster
 _OTHER_RULE_MARGIN = 1.03  # and leave Strassen's rule, the most stable, only for this much
 _BLAS_MARGIN = 1.05  # a framework runs a leaf less well than a whole product, in ways not modelled
@@ -59,6 +60,13 @@ def workspace_limit(problem: Problem, policy: Policy) -> int:
     """The most bytes that the staged engine may use."""
     limit = grouping.default_limit(problem.shape, DTYPES[problem.dtype].itemsize)
     return limit if policy.max_workspace is None else min(limit, policy.max_workspace)
+
+
+def limits_typical_error(problem: Problem, policy: Policy) -> bool:
+    """Whether the error must stay near a BLAS's. In half precision the last rounding swamps it."""
+    dtype = DTYPES[problem.dtype]
+    is_wide = dtype.kind != "integer" and dtype.itemsize > 2
+    return is_wide and policy.is_entrywise and not policy.has_forced_tree
 
 
 class Timing:
@@ -172,28 +180,34 @@ class Timing:
         is_guarded = self._policy.is_entrywise and self._dtype.kind != "integer"
         return self._checking(method) / 2 if is_guarded and method.needs_guard else 0.0
 
-    def _is_plausible(self, method: Method) -> bool:
+    def typical(self, method: Method) -> Method | None:
+        """It with the longest chains that keep its error near enough to a BLAS's, if any do."""
+        if not (method.needs_guard and limits_typical_error(self._problem, self._policy)):
+            return method
+        options = map(method.on, method.kernel.variants())
+        return next(
+            (x for x in options if x.typical_error(self._problem.k) <= _PLANNED_ERROR), None
+        )
+
+    def is_plausible(self, method: Method) -> bool:
         """Whether the guard passes dense data of level magnitudes, at little cost.
 
         These are its formulas in `guard/noise.py`, for Gaussian data under the estimate and uniform
-        data under the proof. Real Gaussian data must pass at a glance: the search would reach a
-        quarter further, but takes as long as seven passes over the operands.
+        data under the proof. Real Gaussian data must pass on the plain floor: the others would
+        reach a quarter further, but take as long as seven passes over the operands.
         """
         is_asked = not method.tree.levels and self.kernels == [method.kernel] != [PLAIN]
         if is_asked or not self._stake(method):
             return True
-        k, depth, is_fast = self._problem.k, self._leaf(method.tree)[1], method.kernel.is_fast
+        k, depth = self._problem.k, self._leaf(method.tree)[1]
         allowance = k * self._dtype.allowance(k)
-        if self._policy.accuracy == "proved":
-            own, size = (120, 5) if is_fast else (64, 1.5)
+        if method.kernel.is_fast or self._policy.accuracy == "proved":
+            own, size = (120, 5) if method.kernel.is_fast else (64, 1.5)
             roundings = own + method.staging_roundings + method.gathering_roundings
             return roundings * method.growth * depth * size <= allowance
-        # The shorter the lines, the further the worst of them is from the usual.
-        running, floor = (0.7, 0.21 * (1 - 10 / math.sqrt(k + 1))) if is_fast else (0.6, 0.195)
-        if self._dtype.kind == "complex":
-            floor = 2 * floor if is_fast else 0.5
+        floor = 0.5 if self._dtype.kind == "complex" else 0.195
         chain, sums = min(depth, method.kernel.chain), method.additions_by_level + 3
-        rounded = depth * (running * chain**2 + sums * depth)
+        rounded = depth * (0.6 * chain**2 + sums * depth)
         return 6 * method.coherent_growth * math.sqrt(rounded) <= floor * allowance
 
     def grouping(self, method: Method) -> Grouping | None:
@@ -262,7 +276,8 @@ class Timing:
         if method.needs_guard or is_scanned:
             seconds += self._moving((m + n) * k * self._dtype.itemsize, "scan")
         if method.needs_guard and self._policy.accuracy != "fast":
-            seconds += 1 / self._rates["checks"]
+            has_trial = limits_typical_error(self._problem, self._policy)
+            seconds += (2 if has_trial else 1) / self._rates["checks"]
         return seconds
 
     def _at_least(self, method: Method) -> float:
@@ -280,7 +295,9 @@ class Timing:
         products = 3 if self._dtype.kind == "complex" else 1
         if self.engine is Engine.PORTABLE:
             for levels in range(max(1, self._portable_levels), 0, -1):
-                yield Method(_balanced((rules()["strassen"],) * levels), products, self.kernel)
+                tree = _balanced((rules()["strassen"],) * levels)
+                if levels == 1 or self.typical(Method(tree, products, self.kernel)):
+                    yield Method(tree, products, self.kernel)
             yield self.classical
             return
         # The guard of `accurate` would often refuse the less stable rules.
@@ -298,7 +315,8 @@ class Timing:
             _, i, is_priced = heapq.heappop(heap)
             stack, _, handicap = stacks[i]
             if is_priced:
-                if self._is_plausible(method := replace(methods[i], tree=_balanced(stack))):
+                method = self.typical(replace(methods[i], tree=_balanced(stack)))
+                if method and self.is_plausible(method):
                     yield method
             else:
                 price = self.seconds(methods[i]) + self._stake(methods[i])

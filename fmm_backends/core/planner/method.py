@@ -7,11 +7,13 @@ from functools import cached_property, lru_cache
 
 from fmm_backends.core import bounds
 from fmm_backends.core.dtypes import DTYPES, DType
-from fmm_backends.core.kernels import PLAIN, Kernel
+from fmm_backends.core.kernels import BLAS_CHAIN, PLAIN, Kernel
 from fmm_backends.core.routes import Engine
 from fmm_backends.core.rule import Rule
-from fmm_backends.core.summation import ceil_div
+from fmm_backends.core.summation import ceil_div, chained_variance
 from fmm_backends.core.tree import Tree
+
+MOST_TYPICAL_ERROR = 4  # under an entrywise promise: a root mean square, over that of a BLAS
 
 # Each real product as (u, v, w): its weights on the real and imaginary parts of A, B and C.
 ComplexRule = tuple[tuple[tuple[int, int], tuple[int, int], tuple[int, int]], ...]
@@ -132,6 +134,16 @@ class Method:
         if dtype.name != dtype.working:  # summed in float32, then |cᵢⱼ| ≤ k is rounded once
             return factor * DTYPES[dtype.working].roundoff / dtype.roundoff + k
         return factor
+
+    def typical_error(self, k: int) -> float:
+        """The root mean square error of the worst block on Gaussian data, over a BLAS's.
+
+        The leaves' variances add. For coefficients of ±1, their weights are those of `growth`.
+        """
+        depth, sums = ceil_div(max(k, 1), self.tree.grid[1]), 2 + 2 * self.tree.levels
+        growth = self.tree.growth / self.tree.grid[1] * (3 if self.products == 3 else 1)
+        theirs = chained_variance(k, BLAS_CHAIN) + 2
+        return math.sqrt(growth * (self.kernel.variance(depth) + sums) / theirs)
 
     def shallower(self) -> "Method | None":
         """The same without its deepest level, or None if that leaves nothing fast."""

@@ -100,6 +100,10 @@ class Plan:
         return self.has_forced_tree or self.policy.forced_engine is not None
 
     @property
+    def limits_typical_error(self) -> bool:
+        return cost.limits_typical_error(self.problem, self.policy)
+
+    @property
     def error_factor(self) -> float:
         k, dtype = self.problem.k, DTYPES.get(self.problem.dtype, DTYPES["float64"])
         return self.methods[0].error_factor(k, dtype, self.engine)
@@ -201,8 +205,10 @@ def _plan_on(timing: cost.Timing, problem: Problem, policy: Policy) -> Plan:
         if not policy.forced_engine and not even.pays(best):
             is_cramped = policy.max_workspace is not None and timing.workspace(best) is None
             return _left_alone(problem, policy, Reason.NO_ROOM if is_cramped else _AS_FAST)
-        rest = filter(timing.still_pays, filter(is_stable, _ladder(best)[1:]))
-        methods = (best, *(sorted(rest, key=timing.seconds) if best.kernel.is_fast else rest))
+        top = best.on(timing.kernels[-1]) if policy.is_entrywise and best.needs_guard else best
+        rest = (x for x in map(timing.typical, _ladder(top)) if x and x != best and is_stable(x))
+        rest = (x for x in rest if timing.still_pays(x) and timing.is_plausible(x))
+        methods = (best, *sorted(rest, key=timing.seconds))
         reason = _why_chosen(best)
     if (workspace := timing.workspace(methods[0])) is None:
         return _left_alone(problem, policy, Reason.NO_ROOM)
@@ -232,6 +238,7 @@ def _strassen(levels: int) -> Tree:
 @lru_cache(maxsize=256)
 def _ladder(method: Method) -> tuple[Method, ...]:
     """What the guard may fall back on: the plain kernel, and then a level fewer."""
-    below, plain = method.shallower(), method.on(PLAIN)
+    usual = method.on(type(method.kernel)())  # with its longest chains
+    below, plain = usual.shallower(), method.on(PLAIN)
     twin = (plain,) if method.kernel.is_fast and plain.needs_guard else ()
     return (method, *twin, *(_ladder(below) if below else ()))

@@ -26,7 +26,7 @@ constexpr Kernels table() {
     k.multiply_paired = multiply_paired<T>, k.pair_rows = pair_rows<T>,
     k.pair_columns = pair_columns<T>;
     k.add_complex_line = add_line<T, 2>;
-    k.peak = peak<T, magnitude<T>>, k.fraction = peak<T, fraction<T>>, k.moments = moments<T>;
+    k.peak = peak<T>, k.moments = moments<T, magnitude<T>>, k.fineness = moments<T, fineness<T>>;
     k.sum_segments = sum_segments<T>, k.sum_band = sum_band<T>;
     k.norms = norms<T>, k.repeats = repeats<T>, k.flat = flat<T>, k.compare = compare<T>;
     k.copy = copy<T, T>, k.widen = copy<T, float>, k.subtract = subtract<T>;

@@ -221,14 +221,15 @@ struct Kernels {
   void (*multiply_paired)(const Chain& chain);
   void (*pair_rows)(const Chain& chain, char* to), (*pair_columns)(const Chain& chain, char* to);
 
-  // The largest magnitude, or NaN if there is one; and the
-  // largest distance of an entry from a whole number.
-  double (*peak)(const Band& band), (*fraction)(const Band& band);
+  // The largest magnitude, or NaN if there is one.
+  double (*peak)(const Band& band);
 
   // Of x = scaled entries: stores each line's max|x|, Σ|x| and Σx² in `totals`, and folds each
-  // column's into three scratch lines `stride` bytes apart.
-  void (*moments)(const Band& band, const LineScale& scale, double* totals, char* columns,
-                  Index stride);
+  // column's into three scratch lines `stride` bytes apart. For `fineness`, x is one over the value
+  // of an entry's lowest bit, or 0.
+  using Moments = void (*)(const Band& band, const LineScale& scale, double* totals, char* columns,
+                           Index stride);
+  Moments moments, fineness;
 
   // Of a full band's scaled entries, the totals of each run of `length` in each line. This and the
   // next return a checksum: the sum of the 32-bit words of all the magnitudes.

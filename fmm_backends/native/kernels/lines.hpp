@@ -125,7 +125,7 @@ void deal_to(char* panels, Index stride, const char* lines, Index line_stride, I
   for (Index i = 0; i < count; i += Width, panels += stride) {
     for (Index l = 0; l < height; ++l) {
       using V = Vector<T, Width % kLanes<T> ? Width : kLanes<T>>;
-      FMM_UNROLL for (std::size_t at = 0; at < Width * sizeof(T); at += sizeof(V)) {
+      FMM_UNROLL for (Index at = 0; at < Index(Width * sizeof(T)); at += sizeof(V)) {
         store(panels + l * Width * sizeof(T) + at,
               load<V>(lines + l * line_stride + i * sizeof(T) + at));
       }

@@ -14,12 +14,14 @@ FMM_INLINE Vector<T> magnitude(Vector<T> x) {
   return bits_as<Vector<T>>(bits_as<Mask<T>>(x) & ~bits_as<Mask<T>>(-Vector<T>{}));
 }
 
-// From `whole` on, every T is a whole number, so adding that rounds to one.
+// One over the value of the lowest bit that is set, and 0 for zero.
 template <class T>
-FMM_INLINE Vector<T> fraction(Vector<T> x) {
-  constexpr T whole = sizeof(T) == 4 ? 0x1p23 : 0x1p52;
-  const Vector<T> size = magnitude<T>(x);
-  return size >= whole ? Vector<T>{} : magnitude<T>(size + whole - whole - size);
+FMM_INLINE Vector<T> fineness(Vector<T> x) {
+  constexpr T least = sizeof(T) == 4 ? 0x1p-126 : 0x1p-1022;
+  const Vector<T> size = magnitude<T>(x), zero{};
+  const auto bits = bits_as<Mask<T>>(size), fraction = bits_as<Mask<T>>(zero + least) - 1;
+  const Vector<T> rest = (bits & fraction) != 0 ? bits_as<Vector<T>>(bits & (bits - 1)) : zero;
+  return size > 0 ? 1 / (size - rest) : zero;
 }
 
 // Magnitudes order as their bits do, with NaN above Inf, so this maximum keeps NaN.
@@ -58,13 +60,13 @@ FMM_INLINE Vector<T> read(const Band& band, Index line, Index i, Index n) {
   return load_some<T, kLanes<T>>(band.values + line * band.stride + i * sizeof(T), n);
 }
 
-template <class T, Vector<T> (*Measure)(Vector<T>)>
+template <class T>
 double peak(const Band& given) {
   const Band band = given;
   Vector<T> most{};
   for_each_vector<T>(band.count, [&](Index i, Index n) __attribute__((always_inline)) {
     for (Index l = 0; l < band.lines; ++l) {
-      most = larger<T>(most, Measure(read<T>(band, l, i, n)));
+      most = larger<T>(most, magnitude<T>(read<T>(band, l, i, n)));
     }
   });
   return largest<T>(most);
@@ -79,7 +81,7 @@ struct Moments {
   }
 };
 
-template <class T, int Lines>
+template <class T, Vector<T> (*Measure)(Vector<T>), int Lines>
 void fold_lines(const Band band, Index first, const LineScale scale, double* totals, char* columns,
                 Index stride) {
   using V = Vector<T>;
@@ -90,7 +92,7 @@ void fold_lines(const Band band, Index first, const LineScale scale, double* tot
     char* const at = columns + i * sizeof(T);
     Moments<T> column{load<V>(at), load<V>(at + stride), load<V>(at + 2 * stride)};
     FMM_UNROLL for (int l = 0; l < Lines; ++l) {
-      const V size = magnitude<T>(scaled[l](read<T>(band, first + l, i, n), i, n));
+      const V size = Measure(scaled[l](read<T>(band, first + l, i, n), i, n));
       lines[l].add(size), column.add(size);
     }
     store(at, column.most), store(at + stride, column.sizes);
@@ -103,14 +105,14 @@ void fold_lines(const Band band, Index first, const LineScale scale, double* tot
   }
 }
 
-template <class T>
+template <class T, Vector<T> (*Measure)(Vector<T>)>
 void moments(const Band& band, const LineScale& scale, double* totals, char* columns,
              Index stride) {
   Index l = 0;
   for (; l + kTogether <= band.lines; l += kTogether) {
-    fold_lines<T, kTogether>(band, l, scale, totals, columns, stride);
+    fold_lines<T, Measure, kTogether>(band, l, scale, totals, columns, stride);
   }
-  for (; l < band.lines; ++l) fold_lines<T, 1>(band, l, scale, totals, columns, stride);
+  for (; l < band.lines; ++l) fold_lines<T, Measure, 1>(band, l, scale, totals, columns, stride);
 }
 
 template <class T>

@@ -104,7 +104,7 @@ void fold_tiers(const Patches& patches, const char* sums, double* totals) {
 
 }  // namespace
 
-double peak(const Component& component, bool fractions, int threads, Interrupt interrupt) {
+double peak(const Component& component, int threads, Interrupt interrupt) {
   const Patches patches(component);
   Team team(useful_threads(patches.entries(), threads), interrupt);
   const Workspace scratch(team.size() * kScratchBytes);
@@ -114,15 +114,15 @@ double peak(const Component& component, bool fractions, int threads, Interrupt i
   std::vector<Peak> peaks(team.size());
   patches.for_each_band(team, scratch.data(), [&](const Place& at, const Band& band) {
     double& most = peaks[at.member].value;
-    most = larger(most, (fractions ? patches.kernels.fraction : patches.kernels.peak)(band));
+    most = larger(most, patches.kernels.peak(band));
   });
   double most = 0;
   for (const Peak& own : peaks) most = larger(most, own.value);
   return most;
 }
 
-void moments(const Component& component, double* by_row, double* by_column, int threads,
-             Interrupt interrupt) {
+void moments(const Component& component, bool fineness, double* by_row, double* by_column,
+             int threads, Interrupt interrupt) {
   const Patches patches(component);
   if (patches.flipped) std::swap(by_row, by_column);
   const Kernels& kernels = patches.kernels;
@@ -142,7 +142,7 @@ void moments(const Component& component, double* by_row, double* by_column, int 
         const LineScale scale =
             patches.matrix.scale(at.row, at.column, kernels.size, !patches.flipped);
         double* const total = totals + (at.patch % patches.stripes * rows + at.row) * kMoments;
-        kernels.moments(band, scale, total, own, kSumStride);
+        (fineness ? kernels.fineness : kernels.moments)(band, scale, total, own, kSumStride);
       });
 
   std::fill_n(by_row, kMoments * rows, 0.0);

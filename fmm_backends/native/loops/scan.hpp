@@ -18,13 +18,12 @@ inline int useful_threads(double entries, int threads) {
   return std::clamp<double>(entries / (1 << 17), 1, threads);
 }
 
-// The largest magnitude, or NaN if there is one. With `fractions`, that of the entries' distances
-// from whole numbers.
-double peak(const Component& component, bool fractions, int threads, Interrupt interrupt);
+// The largest magnitude, or NaN if there is one.
+double peak(const Component& component, int threads, Interrupt interrupt);
 
-// Fills by_row[3][rows] and by_column[3][columns] with max|x|, Σ|x| and Σx² of the scaled entries.
-// The thread count does not change the bits.
-void moments(const Component& component, double* by_row, double* by_column, int threads,
-             Interrupt interrupt);
+// Fills by_row[3][rows] and by_column[3][columns] with max|x|, Σ|x| and Σx² of the scaled entries,
+// or of their `Kernels::fineness`. The thread count does not change the bits.
+void moments(const Component& component, bool fineness, double* by_row, double* by_column,
+             int threads, Interrupt interrupt);
 
 }  // namespace fmm

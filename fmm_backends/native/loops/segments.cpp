@@ -14,34 +14,29 @@ constexpr Index kLineStride = odd_lines(kLongestLine);
 constexpr Index kReadBytes = 64 << 10;  // of one line of all leaves; their blocks then stay in L2
 
 template <class T>
-std::vector<double> extremes_of(const Matrix& sizes, const Matrix& energies) {
+void by_lane_of(const Matrix& sizes, const Matrix& energies, const Matrix& out) {
   constexpr Index kAtOnce = 256;
-  double top = 0, least = HUGE_VAL, most = 0, total = HUGE_VAL, unevenness = 0;
-  bool is_whole = true;
   for (Index first = 0; first < sizes.columns.count; first += kAtOnce) {
     const Index count = std::min(kAtOnce, sizes.columns.count - first);
-    T totals[kAtOnce] = {}, squares[kAtOnce] = {}, tops[kAtOnce] = {};
+    T tops[kAtOnce] = {}, totals[kAtOnce] = {}, squares[kAtOnce] = {};
     for (Index row = 0; row < sizes.rows.count; ++row) {
       const T* const x = reinterpret_cast<const T*>(sizes.at(row, first));
       const T* const y = reinterpret_cast<const T*>(energies.at(row, first));
       for (Index i = 0; i < count; ++i)
         totals[i] += x[i], squares[i] += y[i], tops[i] = tops[i] < y[i] ? y[i] : tops[i];
-      for (Index i = 0; i < count && is_whole && row == 0; ++i) is_whole = std::floor(x[i]) == x[i];
     }
-    for (Index i = 0; i < count; ++i) {
-      const double size = totals[i], square = squares[i];
-      top = std::max<double>(top, tops[i]), total = std::min(total, size);
-      least = std::isnan(square) ? 0 : std::min(least, square), most = std::max(most, square);
-      unevenness = std::max(unevenness, square / size / size);
+    for (Index i = 0; i < count; ++i) tops[i] = std::isnan(squares[i]) ? squares[i] : tops[i];
+    Index row = 0;
+    for (const T* found : {tops, totals, squares}) {
+      std::copy_n(found, count, reinterpret_cast<T*>(out.at(row++, first)));
     }
   }
-  return {top, least, most, total, unevenness, double(is_whole)};
 }
 
 }  // namespace
 
-std::vector<double> extremes(const Matrix& sizes, const Matrix& energies) {
-  return (sizes.type == Type::float32 ? extremes_of<float> : extremes_of<double>)(sizes, energies);
+void by_lane(const Matrix& sizes, const Matrix& energies, const Matrix& out) {
+  (sizes.type == Type::float32 ? by_lane_of<float> : by_lane_of<double>)(sizes, energies, out);
 }
 
 std::uint32_t measure(const Component& component, const Segmented& cut, bool clip,

@@ -25,9 +25,8 @@ std::uint32_t measure(const Component& component, const Segmented& cut, bool cli
                       const Matrix& sizes, const Matrix& energies, int threads,
                       Interrupt interrupt);
 
-// Of such totals, with contiguous rows: the largest Σx² of a segment; the least and the largest of
-// a lane; a lane's least Σ|x| and largest Σx²/(Σ|x|)²; and whether the first sizes are all whole.
-// Any NaN makes the least Σx² zero.
-std::vector<double> extremes(const Matrix& sizes, const Matrix& energies);
+// Of such totals, with contiguous rows: each lane's largest Σx² of a segment, or NaN if there is
+// one, and its whole Σ|x| and Σx². They go to the three rows of `out`.
+void by_lane(const Matrix& sizes, const Matrix& energies, const Matrix& out);
 
 }  // namespace fmm

@@ -32,11 +32,14 @@ def test_the_bits_are_those_of_numpy_arrays(preset):
     assert fast_calls(report) == 1
 
 
-def test_subnormals_are_not_flushed_although_xla_flushes_its_own():
-    tiny, ones = np.full((16, 16), 2.0**-140, "float32"), np.ones((16, 16), "float32")
-    with fmm.enable(FAST):
-        c = jnp.matmul(tiny, ones)
-    assert same_bits(c, 16 * tiny)
+def test_subnormals_are_flushed_as_xla_flushes_them_and_only_there():
+    """Keeping them is many times slower on some processors."""
+    tiny, ones = np.full((512, 512), 2.0**-140, "float32"), np.ones((512, 512), "float32")
+    with fmm.enable(FAST) as report:
+        c, kept = np.asarray(jnp.matmul(tiny, ones)), tiny @ ones
+    assert {record.engine for record in report.products} == {"native"}
+    assert same_bits(c, jnp.matmul(tiny, ones))
+    assert same_bits(kept, 512 * tiny)
 
 
 def test_strict_at_run_time_is_an_xla_error_that_jax_survives():

@@ -8,16 +8,14 @@ from hypothesis import strategies as st
 
 import fmm_backends as fmm
 from fmm_backends import native
-from fmm_backends.core import guard
 from fmm_backends.core.guard.budget import Variant
-from fmm_backends.core.guard.search import Candidate
 from fmm_backends.core.kernels import Paired
 from fmm_backends.core.policy import PRESETS
 from fmm_backends.core.routes import Reason
 from fmm_backends.experiments import stress
 from fmm_backends.experiments.families import Family, Knobs
 from fmm_backends.experiments.stress import error_over_promise
-from tests.support import errors, gaussian, routed
+from tests.support import candidate_of, errors, gaussian, routed
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -36,7 +34,7 @@ def noise_and_errors(a, b, levels=0, chain=128, measures=False):
     plan = fmm.plan(m, k, n, a.dtype, fmm.Policy("proved", levels=levels, kernel="paired"))
     method, c = plan.methods[0], np.empty((m, n), a.dtype)
     with np.errstate(all="ignore"):
-        candidate = Candidate.unscaled(plan, guard.Context(), *native.operands(a, b, 1))
+        candidate = candidate_of(plan, a, b)
         threshold = candidate.threshold(method, Variant(kernel, 0, float(measures)))
     native.multiply(method.on(kernel), a, b, c, 1, balance=candidate.balance(method))
     return float(threshold) * k * float(np.finfo(a.dtype).eps) / 2, errors(a, b, c)
@@ -156,8 +154,32 @@ def test_lines_whose_sums_are_constant_keep_the_promise(levels, k):
     a = (0.5 + 0.4 * np.sin(phases + np.arange(k) * 200 / k)).astype("f")
     b = np.float32(1.003) - a.T
     c, record = paired(a, b, levels=levels)
-    assert (record.kernel, record.levels) == ("paired", levels)
+    assert (record.kernel, record.levels) == (
+        "plain" if (k, levels) == (512, 2) else "paired",
+        levels,
+    )
     assert error_over_promise(a, b, c) <= 0.5
+
+
+def spiked(rng, shape):
+    """Near 2⁻⁵, with two spikes at the end of each chain."""
+    x = 2.0**-5 * rng.uniform(0.8, 1.2, shape)
+    x[:, 123::128] = x[:, 124::128] = 1
+    return x.astype("f")
+
+
+@pytest.mark.parametrize("levels", [0, 1])
+@pytest.mark.parametrize("k", [256, 512, 1024, 4096])
+def test_it_runs_only_where_its_theorem_covers_the_promise(k, levels):
+    """Spikes make every running sum large, so that the small terms' roundings can be steered."""
+    rng = np.random.default_rng(k)
+    spikes = spiked(rng, (64, k)), spiked(rng, (48, k)).T
+    for a, b in (spikes, (gaussian(64, k), gaussian(k, 48))):
+        c, record = paired(a, b, levels=levels)
+        assert record.proved or record.kernel != "paired"
+        assert error_over_promise(a, b, c) <= 1
+    assert record.kernel == "paired" or k < 4096
+    assert paired(*spikes, levels=levels)[1].kernel == "plain" or k > 512
 
 
 def test_a_short_search_finds_nothing_near_the_promise():

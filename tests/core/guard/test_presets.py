@@ -103,12 +103,18 @@ def test_the_papers_distributions_stay_on_the_fast_path(engine, preset, number, 
 def test_the_checks_read_the_operands_no_more_than_they_must(
     monkeypatch, outer, inner, scaling, passes
 ):
-    reads = {}  # by identity, as a scanner may hand out again what it has read
-    for name in ("moments", "totals", "peak", "is_whole"):
-        read = getattr(NativeScanner, name)
-        monkeypatch.setattr(
-            NativeScanner, name, lambda *how, f=read: reads.setdefault(id(x := f(*how)), x)
-        )
+    reads = []
+
+    def counted(name, stock):
+        def read(scanner, *how):
+            if name != "grids" or how[0] is None:  # or it reads only the head of each line
+                reads.append(name)
+            return stock(scanner, *how)
+
+        return read
+
+    for name in ("moments", "totals", "peak", "grids"):
+        monkeypatch.setattr(NativeScanner, name, counted(name, getattr(NativeScanner, name)))
     rng = np.random.default_rng(0)
     r, d, s = (
         np.float32(2) ** rng.integers(-most, most + 1, size).astype("f")

@@ -9,10 +9,9 @@ from hypothesis import strategies as st
 
 import fmm_backends as fmm
 from fmm_backends import native
-from fmm_backends.core import guard, portable
+from fmm_backends.core import guard
 from fmm_backends.core.guard import floors
 from fmm_backends.core.guard.budget import Variant
-from fmm_backends.core.guard.search import Candidate
 from fmm_backends.core.kernels import Plain
 from fmm_backends.core.routes import Reason
 from fmm_backends.core.scaling import Factors
@@ -21,7 +20,7 @@ from fmm_backends.experiments.stress import error_over_promise
 from fmm_backends.runtime import execution
 from fmm_backends.runtime.decision import Part
 from tests.core.guard import theorem
-from tests.support import errors, gaussian, product_of, routed
+from tests.support import candidate_of, errors, gaussian, product_of, routed
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -44,13 +43,6 @@ def operands(draw):
         x, y = Family(seed + 1).operands(shape, knobs, dtype)
         a, b = a + 1j * x, b + 1j * y
     return a, b
-
-
-def candidate_of(plan, a, b):
-    scanners = native.operands(a, b, 1)
-    if plan.engine == "portable":
-        scanners = portable.operands(*(portable.working_parts(plan, x) for x in (a, b)))
-    return Candidate.unscaled(plan, guard.Context(), *scanners)
 
 
 def noise_of(a, b, tree, chain, measures, preset="proved"):
@@ -78,7 +70,7 @@ def test_no_error_exceeds_the_bound(pair, tree, chain, measures, is_native, data
     plan = fmm.plan(m, k, n, a.dtype, fmm.Policy("proved", tree=tree, engine=engine))
     rng = np.random.default_rng(data.draw(st.integers(0, 99)))
     factors = Factors(*(2.0 ** rng.integers(-2, 3, size).astype(real) for size in (m, k, n)))
-    verdict = guard.Verdict(plan.methods[0].on(Plain(chain)), None, factors, pinned=True)
+    verdict = guard.Verdict(plan.methods[0].on(Plain(chain)), None, factors, fixed_order=True)
     with np.errstate(all="ignore"):
         candidate = candidate_of(plan, a, b).under(factors, "any")
         threshold = candidate.threshold(plan.methods[0], Variant(Plain(chain), 0, float(measures)))
@@ -106,7 +98,7 @@ def test_no_floor_is_above_an_entry(pair, levels):
         ):
             return
         least = truth[candidate.a.live][:, candidate.b.live].min()
-        for make in (floors.plain, floors.clipped, lambda x: floors.stretched(x, x.pooled)):
+        for make in (floors.plain, floors.clipped, floors.stretched):
             assert not floors.Floors(make, candidate.a, candidate.b).clear(np.asarray(least))
 
 

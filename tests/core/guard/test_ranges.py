@@ -132,7 +132,7 @@ def test_a_result_confirms_nothing_that_cannot_be_compared(dtype, least, factor,
     plan = fmm.plan(64, 64, 64, dtype, fmm.Policy(levels=1))
     outer = np.full(64, factor, "f")
     factors = Factors(outer, np.ones(64, "f"), outer)
-    verdict = guard.Verdict(plan.methods[0], None, factors, least=np.asarray(least, "f"))
+    verdict = guard.Verdict(plan.methods[0], None, factors, threshold=np.asarray(least, "f"))
     with np.errstate(all="ignore"):
         assert guard.confirm(plan, verdict, np.full((64, 64), entry, dtype), alpha).method is None
 

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 
 import fmm_backends as fmm
-from fmm_backends import native
-from fmm_backends.core import guard, portable
+from fmm_backends.core import guard
+from fmm_backends.core.guard.budget import Variant
 from fmm_backends.core.guard.operand import spread
-from fmm_backends.core.guard.repetition import checksum, of_leaves, repetition
-from fmm_backends.core.guard.search import Candidate
+from fmm_backends.core.guard.repetition import checksum, repetition
+from fmm_backends.core.guard.trial import Trial
 from fmm_backends.experiments.stress import error_over_promise
-from tests.support import gaussian, routed
+from tests.support import candidate_of, gaussian, routed
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -34,8 +34,7 @@ def normal():
 
 def unscaled(a, b, engine):
     plan = fmm.plan(*a.shape, b.shape[1], a.dtype, fmm.Policy(levels=1))
-    scanners = native.operands(a, b, 2) if engine == "native" else portable.operands((a,), (b,))
-    candidate = Candidate.unscaled(plan, guard.Context(), *scanners)
+    candidate = candidate_of(plan, a, b, engine)
     return candidate.a, candidate.b
 
 
@@ -45,14 +44,11 @@ PAIRS = {
     "distinct": (normal(), normal(), 0, 0.1),
     "one repeats": (np.sign(normal()), normal(), 0, 0.1),
     "both repeat": (np.sign(normal()), np.sign(normal()), 1, 1),
-    "gradings cancel": (lines() * GRADING, lines() / GRADING, 1, 1),
-    "shuffled gradings cancel": (lines() * SHUFFLED, lines() / SHUFFLED, 1, 1),
     "tiny": (normal() * 1e-7 ** (RNG.random(K) < 0.8), normal(), 0.5, 1),
     "ramp and mask": (lines(3e4, 4e4) + np.arange(K), MASK, 0.9, 1),
     "ramps of any slope": (1 + lines() * np.arange(K) / K, lines(1, 2) + np.arange(K) / K, 1, 1),
     "whole numbers with an offset": (whole(30000) + lines(), MASK, 0.9, 1),
     "fixed point and constants": (whole(1000) / 64, lines(1, 2) + np.zeros(K), 1, 1),
-    "few bits that end alike": (16 * whole(200) + 1, 16 * whole(200) + 1, 0.5, 1),
     "few bits that vary": (normal().astype("e"), normal().astype("e"), 0, 0.2),
     "ramp and noise": (lines(3e4, 4e4) + np.arange(K), normal(), 0, 0.1),
 }
@@ -77,7 +73,7 @@ def test_any_entry_moves_the_sample_and_the_layout_does_not():
 
 def ramp_and_mask(m, n, k=3072):
     rng = np.random.default_rng(0)
-    a = 31400 * rng.uniform(1, 1.0005, (m, 1)) + np.arange(k)
+    a = 31400 + (2 * rng.integers(2000, size=(m, 1)) + 1) / 256 + np.arange(k)  # none is whole
     ones = np.where(rng.random(n) < 0.7, k, 208)
     return a.astype("f"), (rng.random((k, n)).argsort(0) < ones).astype("f")
 
@@ -113,7 +109,38 @@ def test_a_constant_leaf_keeps_the_promise(engine, k, levels, total):
     for x in (a, b):
         x[64:, half:] = np.float32(total) - x[:64, : k - half]
     plan = fmm.plan(128, k, 128, "float32", fmm.Policy(levels=levels))
-    candidate = Candidate.unscaled(plan, guard.Context(), *portable.operands((a,), (b.T,)))
-    assert of_leaves(candidate.a, candidate.b, plan.tree, 0, np.matmul) > 0.5
+    candidate, method = candidate_of(plan, a, b.T), plan.methods[0]
+    trial = Trial(candidate.a, candidate.b, guard.Verdict(method), 0, candidate.context.multiply)
+    assert trial.is_within(k * candidate.threshold(method, Variant(method.kernel), 1.0))
     c, _ = routed(a, b.T, "accurate", levels=levels, engine=engine)
     assert error_over_promise(a, b.T, c) <= 0.5
+
+
+def graded(grading):
+    steps = np.linspace(1, 2, 64)[:, None]
+    return steps * grading, steps[::-1] / grading
+
+
+REGULAR_TERMS = {
+    "gradings cancel": graded(GRADING),
+    "shuffled gradings cancel": graded(SHUFFLED),
+    "few bits that end alike": (16 * whole(200) + 1, 16 * whole(200) + 1),
+}
+
+
+@ENGINES
+@pytest.mark.parametrize("kind", REGULAR_TERMS)
+def test_terms_that_are_regular_though_no_line_is_keep_the_promise(engine, kind):
+    a, b = (x.astype("f") for x in REGULAR_TERMS[kind])
+    found = [routed(a, b.T, "accurate", levels=levels, engine=engine) for levels in (1, 2, 3)]
+    assert max(error_over_promise(a, b.T, c) for c, _ in found) <= 0.5
+    assert any(record.levels for _, record in found)
+
+
+def test_an_estimate_that_the_trial_belies_is_replaced_by_the_worst_case(monkeypatch):
+    a, b = gaussian(256, 1024), gaussian(1024, 192)
+    plan = fmm.plan(256, 1024, 192, "float32", fmm.Policy(levels=2))
+    usual = candidate_of(plan, a, b).verdict(method := plan.methods[0])
+    monkeypatch.setattr(Trial, "is_within", lambda *_: False)
+    belied = candidate_of(plan, a, b).verdict(method)
+    assert usual.method.kernel.chain == 128 > belied.method.kernel.chain
