@@ -84,7 +84,8 @@ class Policy:
     Parameters
     ----------
     accuracy : {"accurate", "proved", "balanced", "fast"}, default "accurate"
-        The error promise. The first two give each entry the bound of a classical product.
+        The error promise. The first two give each entry the bound of a classical product, and
+        unless a tree is forced, a typical error within 4× of a BLAS's.
     levels : int, optional
         Force this many levels of Strassen's rule, at most 7. The data checks still run.
     tree : Tree, optional

@@ -23,7 +23,7 @@ __all__ = ["follow", "follow_default", "install", "matmul"]
 def install() -> str | None:
     """Hooks JAX once, without starting its backends, which a script may yet configure."""
     if not tags.reaches_lowering():
-        raise RuntimeError(f"JAX {jax.__version__} cannot carry a policy; 0.10.1 to 0.12.1 can")
+        raise RuntimeError(f"JAX {jax.__version__} cannot carry a policy; 0.10.1 to 0.12.2 can")
     lowering.hook_dot_general()
     return solves.hook() if handler.is_ready() else "portable engine only"
 
