@@ -36,7 +36,7 @@ function(fmm_module name)
   install(TARGETS ${name} LIBRARY DESTINATION "${folder}" COMPONENT ${name})
 endfunction()
 
-add_subdirectory(fmm_backends/native)
+add_subdirectory(fmm_backends/engines/staged/cpp)
 add_subdirectory(fmm_backends/adapters/numpy)
 add_subdirectory(fmm_backends/adapters/jax)
 add_subdirectory(fmm_backends/discovery)

@@ -79,18 +79,18 @@ COMMA := ,
 SLOW := baseline and (span_several or thread_count or shape1)
 
 asan: install
-	$(call sanitized,address$(COMMA)undefined,libasan.so,-n auto tests/native -k "not ($(SLOW))")
+	$(call sanitized,address$(COMMA)undefined,libasan.so,-n auto tests/engines/staged/native -k "not ($(SLOW))")
 
 tsan: install
-	$(call sanitized,thread,libtsan.so,tests/native -k "thread_count or callers")
+	$(call sanitized,thread,libtsan.so,tests/engines/staged/native -k "thread_count or callers")
 
 # The adapters' tests at either end of the declared versions, each in an environment of its own.
 # `threaded` is for a free-threaded PYTHON, and runs the tests that use threads and processes.
 oldest: CXX = g++-11
 oldest newest: TESTS = tests/adapters tests/linalg tests/stored
 threaded: TESTS = tests/adapters/numpy tests/adapters/jax tests/linalg/test_routing.py \
-	tests/native/test_threads.py \
-	tests/test_switch.py $(addprefix tests/runtime/test_,concurrency.py interrupts.py workers.py)
+	tests/engines/staged/native/test_threads.py \
+	tests/test_switch.py $(addprefix tests/scopes/test_,concurrency.py interrupts.py workers.py)
 oldest newest threaded:
 	test -x build/$@/bin/python || $(PYTHON) -m venv build/$@
 	build/$@/bin/python -m pip install --quiet --no-compile --upgrade -r requirements-$@.txt \

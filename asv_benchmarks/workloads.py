@@ -1,1 +1,1 @@
-../fmm_backends/experiments/workloads.py
+../tools/workloads.py

@@ -7,8 +7,8 @@ import time
 import numpy as np
 
 import fmm_backends as fmm
-from fmm_backends.experiments import workloads
 from fmm_backends.tuning import racing, timing
+from tools import workloads
 
 PROGRAMS = ["kernel_ridge", "newton", "change_of_basis", "covariance", "path_counts"]
 

@@ -8,13 +8,13 @@ from fmm_backends.core.policy import Policy, Scaling
 from fmm_backends.core.rule import Rule
 from fmm_backends.core.rules.catalogue import rules
 from fmm_backends.core.tree import Tree
+from fmm_backends.engines.outcome import FallbackError
 from fmm_backends.magic import load_ipython_extension  # noqa: F401
-from fmm_backends.runtime.record import Record
-from fmm_backends.runtime.report import Report
-from fmm_backends.runtime.routing import FallbackError
+from fmm_backends.reports.record import Record
+from fmm_backends.reports.report import Report
 from fmm_backends.switch import disable, enable, set_policy
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "FallbackError",
     "Plan",

@@ -7,15 +7,19 @@ from typing import Any
 import numpy as np
 from array_api_compat import array_namespace, device, is_array_api_obj, is_jax_array, is_torch_array
 
+from fmm_backends import routing
 from fmm_backends.core import dtypes, promise
 from fmm_backends.core.arguments import whole
 from fmm_backends.core.dtypes import Array
 from fmm_backends.core.planner.method import Method
-from fmm_backends.core.planner.plan import Plan, Problem, forced_tree
+from fmm_backends.core.planner.plan import Plan
+from fmm_backends.core.planner.prices import forced_tree
+from fmm_backends.core.planner.problem import Problem
 from fmm_backends.core.policy import Policy, as_policy
 from fmm_backends.core.tree import Tree
-from fmm_backends.runtime import frameworks, hooks, routing
-from fmm_backends.runtime.scope import Scope, active, unseen
+from fmm_backends.machine import frameworks
+from fmm_backends.scopes import hooks
+from fmm_backends.scopes.scope import Scope, active, quietly
 
 _ADAPTERS = ("numpy", "torch", "jax", "dask")
 
@@ -146,7 +150,7 @@ def error_bound(a: Array, b: Array, policy: Policy | str | None = None) -> Array
     def plan_of(m: int, k: int, n: int, batch: int) -> Plan:
         return routing.plan_for(Problem(m, k, n, name, framework, batch), chosen)
 
-    return unseen(promise.error_bound, plan_of, xp.astype(a, dtype), xp.astype(b, dtype))
+    return quietly(promise.error_bound, plan_of, xp.astype(a, dtype), xp.astype(b, dtype))
 
 
 def _under_own_names(plan: Plan, policy: Policy) -> Plan:

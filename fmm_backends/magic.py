@@ -5,8 +5,8 @@
 from typing import Any
 
 from fmm_backends.core.policy import PRESETS, Policy, as_policy
-from fmm_backends.runtime.report import Report
-from fmm_backends.runtime.scope import Scope, default
+from fmm_backends.reports.report import Report
+from fmm_backends.scopes.scope import Scope, default
 from fmm_backends.switch import enable, set_default
 
 
@@ -56,7 +56,7 @@ def load_ipython_extension(shell: Any) -> None:
         policy = policy_in([word for word in words if word != "--workers"])
         is_quiet = shell.displayhook.semicolon_at_end_of_expression(cell)
         with enable(policy, workers="--workers" in words) as report:
-            result = shell.run_cell(cell + "\npass" * is_quiet)
+            result = shell.run_cell(cell + "\npass" if is_quiet else cell)
         display(report)
         if failure := result.error_before_exec or result.error_in_exec:
             # The cell must fail, so that "run all" stops; but its traceback has been shown.
@@ -92,6 +92,9 @@ def load_ipython_extension(shell: Any) -> None:
 
         The policy is a preset's name, "accurate" by default, or an expression that gives a Policy.
         """
-        for_notebook(line.split()) if cell is None else for_cell(line.split(), cell)
+        if cell is None:
+            for_notebook(line.split())
+        else:
+            for_cell(line.split(), cell)
 
     shell.register_magic_function(fmm, "line_cell")

@@ -12,11 +12,11 @@ from typing import Any, Generic, NamedTuple, TypeVar, cast, overload
 
 from fmm_backends.core.arguments import flag
 from fmm_backends.core.policy import Policy, as_policy
-from fmm_backends.runtime import hooks, pools
-from fmm_backends.runtime.report import Report
-from fmm_backends.runtime.scope import Scope, active, default, innermost
-from fmm_backends.runtime.undo import Undo
-from fmm_backends.runtime.workers import Workers
+from fmm_backends.machine.undo import Undo
+from fmm_backends.reports.report import Report
+from fmm_backends.scopes import hooks, pools
+from fmm_backends.scopes.scope import Scope, active, default, innermost
+from fmm_backends.scopes.workers import Workers
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Yielded = TypeVar("Yielded", Report, None)

@@ -8,8 +8,7 @@ from unittest import mock
 import pytest
 from hypothesis import settings
 
-from fmm_backends import native
-from fmm_backends.runtime import profile, rates
+from fmm_backends.machine import profile, rates, threads
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -39,7 +38,7 @@ def two_zen_cores(monkeypatch):
     """Plans as for those, whatever the machine."""
     machine = replace(profile.untuned(), rates=rates.default_rates(32, "zen3", ()), spins=False)
     monkeypatch.setattr(profile, "machine", lambda: machine)
-    monkeypatch.setattr(native, "thread_counts", lambda *_: (2, 2))
+    monkeypatch.setattr(threads, "thread_counts", lambda *_: (2, 2))
 
 
 @pytest.fixture

@@ -5,14 +5,16 @@ from functools import partial
 import numpy as np
 
 import fmm_backends as fmm
-from fmm_backends import native
-from fmm_backends.core import guard, portable
+from fmm_backends.core import guard
 from fmm_backends.core.dtypes import DTYPES
+from fmm_backends.core.guard import parts
 from fmm_backends.core.guard.candidate import Candidate
 from fmm_backends.core.guard.exactness import Grids
+from fmm_backends.engines.portable import product as portable
+from fmm_backends.engines.product import Caller, Product
+from fmm_backends.engines.staged import native
 from fmm_backends.experiments import reference
-from fmm_backends.runtime import frameworks
-from fmm_backends.runtime.product import Caller, Product
+from fmm_backends.machine import frameworks
 
 
 def routed(a, b, accuracy="fast", **options):
@@ -24,7 +26,7 @@ def routed(a, b, accuracy="fast", **options):
 
 
 def product_of(a, b, alpha=1):
-    """As the runtime takes it from NumPy's adapter."""
+    """As an engine gets it from NumPy's adapter."""
     return Product(a, b, np.empty((len(a), b.shape[1]), a.dtype), Caller(frameworks.NUMPY), alpha)
 
 
@@ -32,7 +34,7 @@ def candidate_of(plan, a, b, engine=None):
     """The guard's view of unscaled operands."""
     scanners, multiply = native.operands(a, b, 2), partial(native.on_trial, 2)
     if (engine or plan.engine) == "portable":
-        scanners = portable.operands(*(portable.working_parts(plan, x) for x in (a, b)))
+        scanners = parts.operands(*(parts.working_parts(plan, x) for x in (a, b)))
         multiply = portable.on_trial
     with np.errstate(all="ignore"):
         candidate = Candidate.unscaled(plan, guard.Context(multiply), *scanners)

@@ -23,7 +23,7 @@ def test_the_cell_magic(tmp_path):
         run("%%fmm Policy('fast', levels=1) --workers\na @ np.ones((6, 2));")
         run("%%fmm fast\nnp.ones((3, 8)) @ a\n1 / 0")
         run("%%fmm quick\nprint('must not run')")
-        run("from fmm_backends.runtime.scope import active; print(c.shape, active().policy)")
+        run("from fmm_backends.scopes.scope import active; print(c.shape, active().policy)")
     """
     done = run_python(code, IPYTHONDIR=tmp_path)
     _, plain, forced, failed, refused, after, _ = done.stdout.split("cell ")
@@ -54,7 +54,7 @@ def test_a_whole_notebook(tmp_path):
         time.sleep(3)
         run("import numpy as np; a = np.ones((8, 6)); c = a @ np.ones((6, 4))\n%fmm")
         run("c = np.ones((2, 8)) @ a\n%fmm off")
-        run("from fmm_backends.runtime.scope import active; print(active().policy)\n%fmm off")
+        run("from fmm_backends.scopes.scope import active; print(active().policy)\n%fmm off")
     """
     done = run_python(code, IPYTHONDIR=tmp_path)
     _, so_far, whole, after, _ = done.stdout.split("cell ")

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import fmm_backends as fmm
-from fmm_backends.runtime.scope import active
+from fmm_backends.scopes.scope import active
 from tests.processes import run_python
 
 
@@ -239,7 +239,7 @@ def test_importing_the_package_changes_nothing():
         import sys
         finders = list(sys.meta_path)
         import fmm_backends as fmm
-        from fmm_backends.runtime import hooks
+        from fmm_backends.scopes import hooks
 
         with fmm.disable():
             assert hooks.state("numpy") == "no policy enabled"
@@ -253,7 +253,7 @@ def test_importing_the_package_changes_nothing():
 # Empty stand-ins for torch and its adapter, which log what the hook manager asks of them.
 STAND_INS = """
         import importlib.util, sys, types, fmm_backends as fmm
-        from fmm_backends.runtime import hooks
+        from fmm_backends.scopes import hooks
 
         sys.path.insert(0, {folder!r})
         log = []

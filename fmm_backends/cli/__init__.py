@@ -7,7 +7,6 @@ import sys
 from collections.abc import Sequence
 
 from fmm_backends import __version__
-from fmm_backends.core import text
 
 COMMANDS = {
     "run": "run a script or module with its products routed",
@@ -33,6 +32,6 @@ def main(argv: Sequence[str] | None = None) -> int:
             module.configure(command)
             command.set_defaults(main=module.main)
     if words[:1] != ["run"] and isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors=text.ERRORS)
+        sys.stdout.reconfigure(errors="replace")
     args = parser.parse_args(words)
     return int(args.main(args))

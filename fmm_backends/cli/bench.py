@@ -2,6 +2,7 @@
 
 import argparse
 import importlib.util
+import itertools
 import math
 import sys
 from collections.abc import Hashable
@@ -15,13 +16,14 @@ from rich.progress import track
 from rich.table import Table
 
 import fmm_backends as fmm
-from fmm_backends import native
 from fmm_backends.cli.common import MISUSED, fail, positive
 from fmm_backends.core.brent import Shape
 from fmm_backends.core.dtypes import DTYPES, Matrix
-from fmm_backends.core.kernels import KERNELS
-from fmm_backends.core.policy import ENGINES, MAX_LEVELS, PRESETS
-from fmm_backends.runtime import profile
+from fmm_backends.core.kernels import KERNELS, PLAIN
+from fmm_backends.core.policy import MAX_LEVELS, PRESETS
+from fmm_backends.engines.table import ENGINES
+from fmm_backends.machine import library, profile
+from fmm_backends.reports.record import Record
 from fmm_backends.tuning import calibration, racing, timing
 
 _SIZES = (1024, 2048, 4096)
@@ -58,7 +60,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--levels", nargs="*", type=int, default=[0], help="forced depths to time too, under fast"
     )
-    parser.add_argument("--engine", choices=ENGINES, default="auto", help="for those depths")
+    parser.add_argument(
+        "--engine", choices=("auto", *ENGINES), default="auto", help="for those depths"
+    )
     parser.add_argument("--kernel", nargs="+", choices=KERNELS, default=[*KERNELS], help="likewise")
     parser.add_argument("--rounds", type=positive, help="default: until within ±3%%, or --seconds")
     parser.add_argument("--seconds", type=positive, default=30, help="for each shape and dtype")
@@ -81,7 +85,7 @@ def main(args: argparse.Namespace) -> int:
     steps = track(cases, "Timing", console=console, transient=True, auto_refresh=False)
     rows = [_measure(shape, dtype, args) for shape, dtype in steps]
     console.print(_table(rows))
-    if args.phases and native.extension:
+    if args.phases and library.extension:
         console.print(_phases(cases, args))
     if args.plot:
         _plot(rows, args.plot)
@@ -94,14 +98,13 @@ def _operands(shape: Shape, dtype: str, args: argparse.Namespace) -> list[Matrix
 
 
 def _policies(args: argparse.Namespace) -> dict[str, fmm.Policy]:
-    forced = {
-        f"{x} level{'s' * (x != 1)}{f', {name}' * KERNELS[name].is_fast}": fmm.Policy(
-            "fast", levels=x, engine=args.engine, kernel=name
-        )
-        for x in args.levels
-        for name in args.kernel
-    }
-    return forced | {name: fmm.Policy(name) for name in args.policy}
+    policies = {}
+    for levels, kernel in itertools.product(args.levels, args.kernel):
+        name = "1 level" if levels == 1 else f"{levels} levels"
+        if KERNELS[kernel].is_fast:
+            name += f", {kernel}"
+        policies[name] = fmm.Policy("fast", levels=levels, engine=args.engine, kernel=kernel)
+    return policies | {name: fmm.Policy(name) for name in args.policy}
 
 
 def _measure(shape: Shape, dtype: str, args: argparse.Namespace) -> Row:
@@ -112,12 +115,7 @@ def _measure(shape: Shape, dtype: str, args: argparse.Namespace) -> Row:
     def multiply(name: str) -> object:
         with fmm.enable(policies[name]) as report:
             c = work()
-        routes[name] = ", ".join(
-            _LEFT_ALONE
-            if x.engine == "framework"
-            else f"{x.engine}{', paired' * (x.kernel == 'paired')} L={x.levels}"
-            for x in report.products
-        )
+        routes[name] = ", ".join(map(_route, report.products))
         return c
 
     ours = {name: partial(multiply, name) for name in policies}
@@ -125,7 +123,7 @@ def _measure(shape: Shape, dtype: str, args: argparse.Namespace) -> Row:
 
 
 def _table(rows: list[Row]) -> Table:
-    facts = ", ".join(f"{name} {value}" for name, value in native.describe().items())
+    facts = ", ".join(f"{name} {value}" for name, value in library.describe().items())
     caption = (
         "Frameworks in GFLOPS. Ours as speed over the fastest of them, with its 95% interval, "
         "and in seconds. The control is a framework against itself.\n"
@@ -136,7 +134,9 @@ def _table(rows: list[Row]) -> Table:
     for row in rows:
         race = row.race
         ours = (_cell(row, name) for name in row.routes)
-        control = f"{race.control}\n{race.rounds} rounds" + "\ndoes not count" * (not race.counts)
+        control = f"{race.control}\n{race.rounds} rounds"
+        if not race.counts:
+            control += "\ndoes not count"
         stock = (f"{row.rate(name):.1f}" for name in rivals)
         table.add_row("×".join(map(str, row.shape)), row.dtype, *stock, *ours, control)
     return table
@@ -180,3 +180,11 @@ def _plot(rows: list[Row], path: Path) -> None:
         panels.append(Panel(dtype, "size", "effective GFLOPS", curves, log=False))
     title = "L is the depth, and products that are left alone are not drawn."
     draw(Result(f"{profile.identity()['cpu']}. {title}", (), panels=panels), path)
+
+
+def _route(record: Record) -> str:
+    if not record.is_taken:
+        return _LEFT_ALONE
+    if record.kernel in (None, PLAIN.name):
+        return f"{record.engine} L={record.levels}"
+    return f"{record.engine}, {record.kernel} L={record.levels}"

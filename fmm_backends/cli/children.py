@@ -6,7 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from fmm_backends.runtime import hooks, pools, workers
+from fmm_backends.scopes import hooks, pools, workers
 
 _VARIABLE = "FMM_PARENT"
 _STARTUP = Path(__file__).resolve().with_name("startup")

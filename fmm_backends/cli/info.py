@@ -8,10 +8,11 @@ import sys
 
 import threadpoolctl
 
-from fmm_backends import __version__, native
+from fmm_backends import __version__
 from fmm_backends.core.text import escaped
-from fmm_backends.runtime import hooks, profile
-from fmm_backends.runtime.processor import processor
+from fmm_backends.machine import library, profile, spinning
+from fmm_backends.machine.processor import processor
+from fmm_backends.scopes import hooks
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -26,7 +27,7 @@ def main(args: argparse.Namespace) -> int:
         "python": platform.python_version(),
         "platform": platform.platform(),
         "processor": f"{processor().name} ({processor().signature})",
-        **native.describe(),
+        **library.describe(),
         "tuning": _tuning(),
         "BLAS": blas,
         "idle BLAS threads": spinning,
@@ -55,9 +56,9 @@ def _blas() -> str:
 
 
 def _spinning() -> str:
-    if native.spinning.spins_on():
+    if spinning.spins_on():
         return "spin beside ours, which is priced in; OPENBLAS_THREAD_TIMEOUT=20 would stop that"
-    is_held = any(native.spinning.watch().values())
+    is_held = any(spinning.watch().values())
     return "are sent to sleep during our products" if is_held else "are not known to spin"
 
 

@@ -14,6 +14,7 @@ from rich.table import Column, Table
 
 import fmm_backends as fmm
 from fmm_backends.core.text import escaped
+from fmm_backends.engines import host
 from fmm_backends.experiments import non_uniform, quantities, scaled, stationary
 from fmm_backends.experiments.base import Result, Setup
 
@@ -46,7 +47,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="rule files, among which to look for the paper's rules that the catalogue lacks",
     )
     parser.add_argument(
-        "--engine", choices=("native", "portable"), help="default: native, if it is installed"
+        "--engine", choices=(host.ENGINE, "portable"), help="default: native, if it is installed"
     )
     sizes = parser.add_mutually_exclusive_group()
     for size, summary in (("quick", "tiny sizes: seconds"), ("full", "the paper's sizes: hours")):
@@ -57,7 +58,7 @@ def main(args: argparse.Namespace) -> int:
     """Runs the experiments in turn, printing and saving each result as it comes."""
     console = Console(markup=False, emoji=False, highlight=False)
     installed = fmm.plan(8, 8, 8, "float64", fmm.Policy("fast", levels=1)).engine
-    if args.engine == "native" != installed:
+    if args.engine == host.ENGINE and installed != host.ENGINE:
         raise SystemExit("--engine is native, but the compiled engine is not installed")
     try:
         args.output.mkdir(parents=True, exist_ok=True)

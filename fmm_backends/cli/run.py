@@ -15,8 +15,8 @@ from pathlib import Path
 from fmm_backends.cli import children, supervisor
 from fmm_backends.cli.common import fail
 from fmm_backends.core.policy import PRESETS, Policy
-from fmm_backends.runtime.report import Report
-from fmm_backends.runtime.workers import Workers
+from fmm_backends.reports.report import Report
+from fmm_backends.scopes.workers import Workers
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -6,7 +6,7 @@ from rich.progress import Progress
 
 import fmm_backends as fmm
 from fmm_backends.cli.common import INTERRUPTED, fail, positive
-from fmm_backends.runtime import profile
+from fmm_backends.machine import profile
 from fmm_backends.tuning.calibration import Calibration
 
 

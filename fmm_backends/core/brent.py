@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fmm_backends.core.coded import Coded
-from fmm_backends.core.probe import Probe
+from fmm_backends.core.spot_check import SpotCheck
 from fmm_backends.core.stock import stock_dot
 
 Exact = int | Fraction
@@ -20,7 +20,7 @@ Shape = tuple[int, int, int]
 
 AXES = ((0, 1), (1, 2), (0, 2))  # the dimensions of (m, k, n) that A, B and C have
 _APPROXIMATE = Fraction(1, 20)  # residuals below this come from a numerical search, not a slip
-_LARGE = 10**6  # terms in all the Brent equations; above, a probe goes first
+_LARGE = 10**6  # terms in all the Brent equations; above, a spot check goes first
 
 
 def simplest(value: Exact) -> Exact:
@@ -118,7 +118,9 @@ def _residuals(tables: Sequence[Coded], shape: Shape) -> tuple[Callable[[int], N
     tops = (max(1, max(table.values), -min(table.values)) for table in tables)
     largest = one * (1 + tables[0].rank * math.prod(tops))
     # Floats hold integers up to a limit exactly, in any order of summation; Python's ints hold all.
-    dtype = np.float32 if largest < 2**24 else np.float64 if largest < 2**53 else object
+    dtype: type = object
+    if largest < 2**53:
+        dtype = np.float32 if largest < 2**24 else np.float64
     iu, iv, iw = (np.ascontiguousarray(table.cleared(dtype).T) for table in tables)
 
     def of(entry: int) -> NDArray[Any]:
@@ -138,14 +140,14 @@ def check(
 ) -> None:
     """Raises ValueError unless u, v and w meet the Brent equations exactly.
 
-    Large tables are refused on their worst rows, if a probe finds any, or else on the first that
-    fails. `advice` ends the message for tables that are plainly wrong.
+    Large tables are refused on their worst rows, if a spot check finds any, or else on the first
+    that fails. `advice` ends the message for tables that are plainly wrong.
     """
     m, k, n = shape
     residual_of, one = _residuals(tables, shape)
     suspects = []
     if is_large := (m * k * n) ** 2 * tables[0].rank > _LARGE:
-        suspects = sorted({int(x.argmax()) for x in Probe(*tables).misfit(shape)})
+        suspects = sorted({int(x.argmax()) for x in SpotCheck(*tables).misfit(shape)})
     failures, worst, where, all_even = 0, 0, (0, 0, 0), one % 2 == 1
     for entry in dict.fromkeys([*suspects, *range(m * k)]):
         if failures and is_large and entry not in suspects:
@@ -169,8 +171,9 @@ def check(
             "give exact coefficients such as '1/3'"
         )
     a, b, c = where
+    count, which = (f"at least {failures}", "worst found") if is_large else (failures, "worst")
     raise ValueError(
-        f"{subject}: {'at least ' * is_large}{failures} of the Brent equations fail, "
-        f"the worst {'found ' * is_large}being that for "
+        f"{subject}: {count} of the Brent equations fail, "
+        f"the {which} being that for "
         f"A{list(divmod(a, k))}·B{list(divmod(b, n))} in C{list(divmod(c, n))}; {advice}"
     )

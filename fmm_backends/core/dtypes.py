@@ -65,4 +65,5 @@ def name_of(dtype: object) -> str:
     raise TypeError(f"dtype must be a dtype or its name, such as 'float32', not {dtype!r}")
 
 
-cached_name_of = lru_cache(name_of)  # for arrays' own dtypes: spelling one takes microseconds
+# For arrays' own dtypes, as spelling one takes microseconds. Two libraries' must not be compared.
+cached_name_of = lru_cache(typed=True)(name_of)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 
 def replace_text(path: str | os.PathLike[str], text: str) -> None:
-    """A failure leaves any earlier file as it was, and a success keeps its mode and owner."""
+    """A failure leaves any earlier file as it was, and a success keeps its mode."""
     try:
         earlier = os.stat(path) if os.path.exists(path) else None
         if earlier and not stat.S_ISREG(earlier.st_mode):  # such as /dev/null or a pipe
@@ -24,19 +24,11 @@ def _replace(target: Path, text: str, earlier: os.stat_result | None) -> None:
     try:
         with open(descriptor, "w", encoding="utf-8") as file:
             if earlier:
-                _inherit(draft, earlier)
+                with suppress(OSError):  # not every file system has modes
+                    draft.chmod(stat.S_IMODE(earlier.st_mode))
             file.write(text)
             file.flush()
             os.fsync(descriptor)
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)
-
-
-def _inherit(draft: Path, earlier: os.stat_result) -> None:
-    """As far as this user and this file system allow."""
-    for owners in ((-1, earlier.st_gid), (earlier.st_uid, -1)) if hasattr(os, "chown") else ():
-        with suppress(OSError):
-            os.chown(draft, *owners)
-    with suppress(OSError):
-        draft.chmod(stat.S_IMODE(earlier.st_mode))

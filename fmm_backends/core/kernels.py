@@ -25,12 +25,34 @@ _SLOWDOWNS = {128: 0.0, 64: 0.025, 32: 0.075}  # shorter chains round less, and 
 class Kernel:
     """Another library's product, which adds the whole depth in an order of its own.
 
-    Ours are its subclasses, and have a `name`. One that `is_fast` lacks the classical bound.
+    Ours are its subclasses, and have a `name`.
+
+    Attributes:
+        is_fast: whether it lacks the classical bound.
+        splitting: the roundoffs that a term loses if the operands are split into narrower pieces.
+        truncation: those that one addition within a chain may lose: 2 if it chops, and 1 if it
+            rounds to nearest.
     """
 
     name: ClassVar[str | None] = None
+    label: ClassVar[str | None] = None  # what a report calls it, if not its engine's name
     is_fast: ClassVar[bool] = False
+    splitting: ClassVar[int] = 0
+    truncation: ClassVar[int] = 1
     chain: int = 1 << 40
+
+    @property
+    def is_ours(self) -> bool:
+        """Whether its order of additions is known, and is the same for every entry."""
+        return self.name is not None
+
+    @property
+    def has_estimate(self) -> bool:
+        """Whether its errors may be taken as independent and of zero mean.
+
+        Chopping errs one way. A fast kernel lets one line steer its roundings.
+        """
+        return self.truncation == 1 and not self.is_fast
 
     def chains(self, depth: int) -> list[list[range]]:
         """The inner indices of each chain of each piece."""
@@ -43,7 +65,13 @@ class Kernel:
     @lru_cache(maxsize=256)  # noqa: B019, as there are only a few kernels
     def by_segment(self, depth: int, length: int, in_order: bool) -> Roundings:
         """The same for each segment of the depth. In order is the worst that a library can do."""
-        return by_segment(self.chains(depth), length, in_order or not self.name)
+        return by_segment(
+            self.chains(depth),
+            length,
+            in_order or not self.is_ours,
+            own=1 + self.splitting,
+            added=self.truncation,
+        )
 
     def noise(self, x: Array, y: Array) -> Array:
         """A bound on the sum of the magnitudes that it adds, given two lines' squared norms."""
@@ -73,11 +101,14 @@ class Plain(Kernel):
 
     def roundings(self, depth: int) -> int:
         chain, length = self.chain, piece(depth)
-        return min(depth, chain) + ceil_div(min(depth, length), chain) + ceil_div(depth, length) - 2
+        sums = ceil_div(min(depth, length), chain) + ceil_div(depth, length) - 2
+        return self.splitting + self.truncation * min(depth, chain) + sums
 
     def variants(self) -> dict[Kernel, float]:
         own = _SLOWDOWNS[self.chain]
-        return {Plain(chain): x - own for chain, x in _SLOWDOWNS.items() if chain <= self.chain}
+        return {
+            type(self)(chain): x - own for chain, x in _SLOWDOWNS.items() if chain <= self.chain
+        }
 
     def variance(self, depth: int) -> float:
         length = min(depth, piece(depth))
@@ -105,6 +136,7 @@ class Paired(Plain):
     """
 
     name: ClassVar[str] = "paired"
+    label: ClassVar[str] = "our paired kernel"
     is_fast: ClassVar[bool] = True
 
     def _counts(self, depth: int) -> tuple[int, int]:
@@ -118,13 +150,13 @@ class Paired(Plain):
 
     @lru_cache(maxsize=256)  # noqa: B019
     def by_segment(self, depth: int, length: int, in_order: bool) -> Roundings:
-        return by_segment(self.chains(depth), length, in_order, sum(self._counts(depth)))
+        return by_segment(self.chains(depth), length, in_order, each=sum(self._counts(depth)))
 
     def noise(self, x: Array, y: Array) -> Array:
         return (x + y) / 2
 
     def variants(self) -> dict[Kernel, float]:
-        return {self: 0.0, Paired(64): 0.03 * (self.chain > 64)}
+        return {self: 0.0, Paired(64): 0.03 if self.chain > 64 else 0.0}
 
     def variance(self, depth: int) -> float:
         return 1.4 * super().variance(depth)  # measured; a pair's product has twice the variance

@@ -7,11 +7,10 @@ from functools import lru_cache
 
 from fmm_backends.core.arguments import flag, number, require_choice, whole
 from fmm_backends.core.kernels import KERNELS, PLAIN
-from fmm_backends.core.routes import Engine
 from fmm_backends.core.tree import Tree
+from fmm_backends.engines import table
 
 PRESETS = ("accurate", "balanced", "fast", "proved")
-ENGINES = ("auto", "native", "blas", "portable")
 MAX_LEAVES = 1_000_000
 MAX_LEVELS = int(math.log(MAX_LEAVES, 7))  # a forced depth is Strassen's, with 7^L leaves
 
@@ -143,7 +142,7 @@ class Policy:
 
     def __post_init__(self) -> None:
         require_choice("accuracy", self.accuracy, PRESETS)
-        require_choice("engine", self.engine, ENGINES)
+        require_choice("engine", self.engine, ("auto", *table.ENGINES))
         require_choice("kernel", self.kernel, ("auto", *KERNELS))
         for name in ("strict", "verify", "linalg"):
             object.__setattr__(self, name, flag(name, getattr(self, name)))
@@ -178,10 +177,10 @@ class Policy:
             )
 
     @property
-    def forced_engine(self) -> Engine | None:
+    def forced_engine(self) -> str | None:
         if self.engine != "auto":
-            return Engine(self.engine)
-        return Engine.NATIVE if KERNELS.get(self.kernel, PLAIN).is_fast else None
+            return self.engine
+        return table.with_kernel(self.kernel) if KERNELS.get(self.kernel, PLAIN).is_fast else None
 
     @property
     def has_forced_tree(self) -> bool:

@@ -6,8 +6,9 @@ from collections.abc import Callable
 import numpy as np
 from array_api_compat import array_namespace
 
-from fmm_backends.core import guard, portable
+from fmm_backends.core import guard
 from fmm_backends.core.dtypes import DTYPES, Array
+from fmm_backends.core.guard.parts import operands, working_parts
 from fmm_backends.core.planner.plan import Plan
 from fmm_backends.core.scaling import Scaled
 
@@ -43,7 +44,7 @@ def _bound(plan: Plan, a: Array, b: Array) -> Array:
     if plan.policy.is_entrywise or 0 in (*a.shape, *b.shape):
         x, y = (xp.astype(xp.abs(z), working) for z in (a, b))
         return (x @ y) * (k * dtype.roundoff)
-    scanners = portable.operands(portable.working_parts(plan, a), portable.working_parts(plan, b))
+    scanners = operands(working_parts(plan, a), working_parts(plan, b))
     pair = guard.scaled(plan, Scaled.unscaled(*scanners))
     rows, _, columns = pair.factors
     factor = plan.error_factor + plan.policy.scaling_roundings * k

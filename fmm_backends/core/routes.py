@@ -1,19 +1,8 @@
-"""Who multiplies a product, and why. Records hold the texts of these values."""
+"""Why a product has taken its route. Records hold the texts of these values."""
 
 from enum import StrEnum
 
-
-class Engine(StrEnum):
-    NATIVE = "native"  # the staged engine, with our kernel for its leaves
-    BLAS = "blas"  # and with the framework's
-    PORTABLE = "portable"
-    FRAMEWORK = "framework"  # none: the product is left alone
-
-    __repr__ = str.__repr__
-
-    @property
-    def is_staged(self) -> bool:
-        return self is Engine.NATIVE or self is Engine.BLAS
+LEFT_ALONE = "framework"  # in place of an engine: nothing of ours multiplies
 
 
 class Reason(StrEnum):
@@ -34,7 +23,7 @@ class Reason(StrEnum):
     LOWERED = "depth lowered to keep the accuracy promise"
     UNPAIRED = "the data needs the plain kernel"
     REPAIRED = "a few rows or columns recomputed classically"
-    CRAMPED = "a smaller workspace may have changed the last bits"
+    REGROUPED = "a smaller workspace may have changed the last bits"
     SYMMETRIC = "the result is symmetric, so one triangle is computed"
     MIRRORED = "the result is symmetric, so one triangle is copied from the other"
     ZEROS = "zero blocks are skipped"

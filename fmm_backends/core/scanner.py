@@ -39,7 +39,9 @@ class Cut(NamedTuple):
 
     @classmethod
     def of(cls, depth: int) -> "Cut":
-        return cls(depth, 64 if depth >= 512 else 32 if depth >= 256 else 16)
+        if depth >= 512:
+            return cls(depth, 64)
+        return cls(depth, 32 if depth >= 256 else 16)
 
     @property
     def lengths(self) -> list[int]:

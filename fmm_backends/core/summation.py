@@ -38,13 +38,22 @@ class Roundings(NamedTuple):
     weights: list[float]
 
 
-def by_segment(pieces: list[list[range]], length: int, in_order: bool, each: int = 0) -> Roundings:
+def by_segment(
+    pieces: list[list[range]],
+    length: int,
+    in_order: bool,
+    *,
+    own: int = 1,
+    added: int = 1,
+    each: int = 0,
+) -> Roundings:
     """The roundings of these chains in segments of `length`. A chain is added `in_order` or not.
 
-    If `each` is set, every chain is rounded that often as a whole, whatever its length.
+    A product has its `own` roundings, and an addition within a chain counts as `added`. If `each`
+    is set, every chain is rounded that often as a whole instead, whatever its length.
     """
     depth = pieces[-1][-1].stop
-    counts = {(0, ceil_div(depth, length)): 1}  # each product's own
+    counts = {(0, ceil_div(depth, length)): own}
 
     def add(start: int, stop: int, count: int) -> None:
         span = start // length, ceil_div(stop, length)
@@ -56,7 +65,7 @@ def by_segment(pieces: list[list[range]], length: int, in_order: bool, each: int
                 add(run.start, run.stop, each)
             elif run.start % length == 0:  # a later chain in the same segment is counted with it
                 for part in runs(run, length) if in_order else [run]:
-                    add(run.start, part.stop, len(part))
+                    add(run.start, part.stop, added * len(part))
             if run.start > chains[0].start:
                 add(chains[0].start, run.stop, 1)
         if chains[0].start:

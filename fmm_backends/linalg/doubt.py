@@ -9,9 +9,9 @@ import math
 
 import numpy as np
 
-from fmm_backends import native
 from fmm_backends.core.dtypes import Matrix
 from fmm_backends.core.policy import Policy
+from fmm_backends.engines import host
 from fmm_backends.linalg.recursion import NOT_POSITIVE, Recursion, Unusual
 
 NEARLY_SINGULAR = "the matrix is singular, or nearly so"
@@ -65,7 +65,7 @@ def require_regular(recursion: Recursion, lu: Matrix, pivots: Matrix, a: Matrix)
         recursion.solve(lu[:n, :n], b[:n], policy, lower=False)
         return b[:n]
 
-    (scanner,), _ = native.operands(a[:, :n], a, recursion.threads)
+    (scanner,), _ = host.operands(a[:, :n], a, recursion.threads)
     b = scanner.moments(None)[0].peak[:, None] * random_vectors(len(a), lu.dtype)
     x = solved(b.copy())
     if norm_bound(x) * n * (n * eps) < 1:  # the condition number, with rows that peak at 1

@@ -4,11 +4,13 @@ Nearly all the arithmetic is in `update`. The engine does the small blocks by su
 inverts none, so LAPACK's backward error bounds hold wherever the updates keep the classical bound.
 """
 
-from fmm_backends import native
 from fmm_backends.core.dtypes import Matrix
 from fmm_backends.core.guard import Verdict
+from fmm_backends.core.planner.method import Method
 from fmm_backends.core.policy import Policy
-from fmm_backends.runtime.updating import update
+from fmm_backends.core.tree import Tree
+from fmm_backends.engines import host
+from fmm_backends.linalg.updating import update
 
 NOT_FINITE = "an entry is NaN or Inf, or the matrix is singular"
 NOT_POSITIVE = "the matrix is not positive definite, or nearly not"
@@ -27,13 +29,13 @@ class Recursion:
 
     def __init__(self, dtype: str, policy: Policy, threads: int) -> None:
         self.policy, self.threads = policy, threads
-        self.blocks = native.factoring(dtype, threads)
-        self.verdicts = [Verdict(None)]
+        self.blocks = host.factoring(dtype, threads)
+        self.verdicts = [Verdict(Method(Tree.leaf()))]
 
     def add(
         self, c: Matrix, a: Matrix, b: Matrix, alpha: float, policy: Policy, lower: bool = False
     ) -> None:
-        self.verdicts.append(update(c, a, b, alpha, lower, policy, self.threads))
+        self.verdicts.append(update(c, a, b, alpha, policy, self.threads, lower))
 
     @property
     def entrywise(self) -> Policy:
@@ -76,7 +78,9 @@ class Recursion:
                 raise Unusual(NOT_FINITE)
             return
         h = _half(len(t))
-        first, second = (slice(h), slice(h, None))[:: 1 if lower else -1]
+        first, second = slice(h), slice(h, None)
+        if not lower:
+            first, second = second, first
         self.solve(t[first, first], b[first], policy, lower, unit)
         self.add(b[second], t[second, first], b[first], -1, policy)
         self.solve(t[second, second], b[second], policy, lower, unit)

@@ -1,4 +1,4 @@
-"""The way from an adapter to a factorisation or a solve: decide, execute, record."""
+"""The way from an adapter to a factorisation or a solve: plan, run, record."""
 
 import math
 import threading
@@ -8,21 +8,23 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from fmm_backends import native
 from fmm_backends.core.dtypes import Matrix
-from fmm_backends.core.planner.cost import TOO_SMALL
+from fmm_backends.core.guard import rounds_as_usual
 from fmm_backends.core.planner.machine import Framework
-from fmm_backends.core.planner.plan import NO_ENGINE
+from fmm_backends.core.planner.problem import TOO_SMALL
 from fmm_backends.core.policy import Policy
-from fmm_backends.core.routes import Engine, Reason
+from fmm_backends.core.routes import LEFT_ALONE, Reason
+from fmm_backends.engines import host
 from fmm_backends.linalg.recursion import Unusual
 from fmm_backends.linalg.solver import Solver
-from fmm_backends.runtime import profile, recording, routing
-from fmm_backends.runtime.decision import rounds_as_usual
-from fmm_backends.runtime.record import Route
-from fmm_backends.runtime.scope import Scope, unseen
-from fmm_backends.runtime.tally import Measurement
-from fmm_backends.runtime.verification import Stock
+from fmm_backends.machine import library, profile, spinning
+from fmm_backends.machine.library import NO_ENGINE
+from fmm_backends.machine.threads import thread_counts
+from fmm_backends.reports import recording
+from fmm_backends.reports.record import Route
+from fmm_backends.reports.tally import Measurement
+from fmm_backends.reports.verification import Stock
+from fmm_backends.scopes.scope import Scope, quietly
 
 Result = TypeVar("Result")
 
@@ -49,8 +51,8 @@ class Call(NamedTuple):
     threads: int | None = None
     refusal: str | None = None
 
-    def route(self, engine: Engine, reason: str) -> Route:
-        how = str(engine), 0, "none", str(reason), self.batch
+    def route(self, engine: str, reason: str) -> Route:
+        how = engine, 0, "none", str(reason), self.batch
         return Route(self.shape, self.dtype, *how, operation=self.operation)
 
 
@@ -60,13 +62,13 @@ def refusal(call: Call, policy: Policy) -> str | None:
         return OPTED_OUT
     if call.dtype not in ("float32", "float64"):
         return f"dtype {call.dtype} is not supported"
-    if not native.extension:
+    if not library.extension:
         return NO_ENGINE
-    if policy.engine not in ("auto", "native"):
+    if policy.engine not in ("auto", host.ENGINE):
         return f'the engine "{policy.engine}" has only products'
     if not (call.batch and min(call.shape)):
         return TOO_SMALL
-    if policy.engine == "native":
+    if policy.engine == host.ENGINE:
         return call.refusal
     if min(call.shape[:2]) < _least_side(call):
         return TOO_SMALL
@@ -99,18 +101,18 @@ def attempt(
     if scope.declines_again(memo):
         return None
     if reason := refusal(call, scope.policy):
-        scope.record(call.route(Engine.FRAMEWORK, reason), memo=memo)
+        scope.record(call.route(LEFT_ALONE, reason), memo=memo)
         return None
-    return unseen(_execute, call, scope, ours, stock)
+    return quietly(_execute, call, scope, ours, stock)
 
 
 def _execute(
     call: Call, scope: Scope, ours: Callable[[Solver], Result], stock: Callable[[], Any]
 ) -> Result | None:
     assert scope.policy is not None
-    native.spinning.watch()
-    threads = native.reserve_threads(native.thread_counts(call.framework.name, call.threads)[0])
-    with routing.turn(scope, threads):
+    spinning.watch()
+    threads = host.reserve_threads(thread_counts(call.framework.name, call.threads)[0])
+    with scope.turn(threads):
         began = time.perf_counter()
         try:
             if not rounds_as_usual():
@@ -120,7 +122,7 @@ def _execute(
         except (Unusual, MemoryError) as error:
             reason = error.args[0] if isinstance(error, Unusual) else Reason.NO_ROOM
             seconds = time.perf_counter() - began
-            scope.record(call.route(Engine.FRAMEWORK, reason), Measurement(seconds, -seconds))
+            scope.record(call.route(LEFT_ALONE, reason), Measurement(seconds, -seconds))
             return None
         measurement = Measurement(time.perf_counter() - began)
         if scope.policy.verify:
@@ -130,11 +132,11 @@ def _execute(
             theirs = theirs._replace(result=_first(theirs.result))
             measurement = theirs.beside(_first(result), measurement.seconds)
             theirs.settle()
-    verdict = max(solver.verdicts, key=lambda x: x.boldness)
-    route = call.route(Engine.NATIVE, Reason.RECURSIVE)._replace(
+    verdict = max(solver.verdicts, key=lambda x: x.speed_rank)
+    route = call.route(host.ENGINE, Reason.RECURSIVE)._replace(
         levels=verdict.levels,
         rule=recording.rule_name(verdict),
-        kernel=verdict.method.kernel.name if verdict.method else "plain",
+        kernel=verdict.method.kernel.name if verdict.method else None,
         proved=all(x.is_proved for x in solver.verdicts),
     )
     scope.record(route, measurement)

@@ -7,12 +7,13 @@ from typing import Literal
 
 import numpy as np
 
-from fmm_backends import native
 from fmm_backends.core.dtypes import Matrix, cached_name_of
-from fmm_backends.core.planner import grouping
+from fmm_backends.core.planner.workspace import LEAST_LIMIT
 from fmm_backends.core.policy import Policy
+from fmm_backends.engines import host
 from fmm_backends.linalg import doubt, recursion
 from fmm_backends.linalg.recursion import NOT_POSITIVE, Recursion, Unusual
+from fmm_backends.machine.threads import thread_limit
 
 IN_PLACE = "it is to work in place, and we would need a large copy"
 BAD_PIVOTS = "a pivot is no row of the matrix"
@@ -49,7 +50,7 @@ class Solver:
 
     def stand_in(self, x: Matrix, order: Literal["C", "F"] = "F") -> Matrix:
         """For the result that is to overwrite `x`. Whoever asks for that wants no large copy."""
-        if x.size * self._dtype.itemsize > grouping.LEAST_LIMIT:
+        if x.size * self._dtype.itemsize > LEAST_LIMIT:
             raise Unusual(IN_PLACE)
         return self.temporary(x.shape, order)
 
@@ -60,7 +61,7 @@ class Solver:
 
     def copy(self, out: Matrix, x: Matrix, lower: bool = False) -> None:
         if self._small_pages:
-            native.prefer_huge_pages(out)
+            host.prefer_huge_pages(out)
         self._recursion.blocks.copy(out, x, cached_name_of(x.dtype), lower)
 
     def cholesky(self, out: Matrix, a: Matrix, clean: bool = True) -> None:
@@ -127,7 +128,7 @@ class Solver:
 
     def mirror(self, x: Matrix) -> None:
         """Copies the lower triangle to the upper one."""
-        native.mirror(x, False, self._threads)
+        host.mirror(x, False, self._threads)
 
     def _invert_lower(self, out: Matrix, t: Matrix, unit: bool) -> None:
         self._clear(out)
@@ -141,20 +142,19 @@ class Solver:
 
     def norm(self, a: Matrix) -> float:
         """The largest sum of the magnitudes in a row or a column."""
-        (scanner,), _ = native.operands(a, a, self._threads)
+        (scanner,), _ = host.operands(a, a, self._threads)
         return float(np.max([moments.total.max() for moments in scanner.moments(None)]))
 
     def is_symmetric(self, a: Matrix) -> bool:
         return (
-            a[0, -1] == a[-1, 0]
-            and native.agree(a, a.T, 1.0, False, 0.0, self._threads) is not None
+            a[0, -1] == a[-1, 0] and host.agree(a, a.T, 1.0, False, 0.0, self._threads) is not None
         )
 
 
 def copy(out: Matrix, x: Matrix) -> None:
     """On all threads, for two matrices of one dtype."""
     dtype = cached_name_of(x.dtype)
-    native.factoring(dtype, native.thread_limit()).copy(out, x, dtype, False)
+    host.factoring(dtype, thread_limit()).copy(out, x, dtype, False)
 
 
 def _bands(n: int) -> list[tuple[int, int]]:

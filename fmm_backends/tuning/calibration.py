@@ -9,13 +9,17 @@ from typing import Any
 import numpy as np
 
 import fmm_backends as fmm
-from fmm_backends import native
 from fmm_backends.core.dtypes import DTYPES, Matrix
 from fmm_backends.core.kernels import KERNELS
-from fmm_backends.core.planner.cost import Problem, Timing, workspace_limit
 from fmm_backends.core.planner.machine import Machine
-from fmm_backends.core.planner.plan import Plan, make_plan
-from fmm_backends.runtime import frameworks, profile
+from fmm_backends.core.planner.plan import Plan
+from fmm_backends.core.planner.problem import Problem
+from fmm_backends.core.planner.workspace import workspace_limit
+from fmm_backends.engines.choice import make_plan
+from fmm_backends.engines.staged import native
+from fmm_backends.engines.staged.cost import Timing
+from fmm_backends.machine import frameworks, profile
+from fmm_backends.machine.threads import thread_limit
 from fmm_backends.tuning import racing, timing
 
 _ROUNDS = 8
@@ -40,7 +44,7 @@ class Calibration:
 
     def __init__(self, size: int | None = None) -> None:
         self._default, self._fitted = profile.untuned(), profile.untuned()
-        self._threads = native.thread_limit()
+        self._threads = thread_limit()
         # Every thread gets as much work as it would on a machine of two.
         self._size = size or 64 * round(16 * (self._threads / 2) ** (1 / 3))
         self._stock: dict[str, tuple[Problem, float]] = {}  # their speed over our classical one
@@ -136,9 +140,8 @@ class Calibration:
             self.notes.append(f"{name} {dtype} runs at {speed} of our classical product")
             if race.counts:
                 self._stock[f"stock.{name}.{dtype}"] = problem, speed.median
-        self.notes.append(
-            f"  control: {race.control}" + ", so that is left out" * (not race.counts)
-        )
+        verdict = "" if race.counts else ", so that is left out"
+        self.notes.append(f"  control: {race.control}{verdict}")
 
     def _time_portable(self, framework: str, device: str, make: "_Maker") -> None:
         """Finds the least size at which one portable level pays, while a product is quick."""

@@ -5,7 +5,7 @@ import numpy as np
 import threadpoolctl
 
 from fmm_backends.cli import main
-from fmm_backends.runtime import hooks
+from fmm_backends.scopes import hooks
 
 
 def test_info_states_versions_engine_blas_and_hooks(capsys, monkeypatch, tmp_path):

@@ -19,7 +19,7 @@ WHERE_AM_I = """
 
 MULTIPLY = """
     import threading, numpy as np, fmm_backends as fmm
-    from fmm_backends.runtime.scope import active
+    from fmm_backends.scopes.scope import active
 
     def multiply(size):
         fmm.matmul(np.ones((size, size)), np.ones((size, size)))

@@ -6,7 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import fmm_backends as fmm
-from fmm_backends.core import portable, scaling
+from fmm_backends.core import scaling
+from fmm_backends.core.guard import parts
 from fmm_backends.core.policy import NAMED_SCALINGS, Scaling
 from fmm_backends.experiments import reference
 
@@ -24,7 +25,7 @@ FIRST = st.sampled_from(["outside", "inside"])
 
 
 def factors_of(a, b, how, traced=False):
-    start = scaling.Scaled.unscaled(*portable.operands((a,), (b,)))
+    start = scaling.Scaled.unscaled(*parts.operands((a,), (b,)))
     return scaling.named(start, NAMED_SCALINGS.get(how, how), traced).factors
 
 

@@ -206,10 +206,10 @@ THEMES = {
         "paired triangle",
     ),
     "range": Theme(_FLOATS | {"entries": ["huge", "tiny", "lopsided"]}, "overflow, scaled"),
-    "cramped": Theme(
+    "limited": Theme(
         {"max_workspace": [x for x in AXES["max_workspace"] if x], "size": ["medium"]}
         | {"tree": ["levels=2", "levels=3", "two rules"], "engine": ["auto", "blas"]},
-        "no room, cramped",
+        "no room, limited",
     ),
     "deep": Theme(
         {"tree": ["levels=3", "two rules", "uneven"], "accuracy": ["balanced", "fast"]}

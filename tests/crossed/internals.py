@@ -11,16 +11,15 @@ import numpy as np
 from numpy.lib.array_utils import byte_bounds
 
 import fmm_backends as fmm
-from fmm_backends import native
 from fmm_backends.adapters.numpy import slabs
 from fmm_backends.core.guard import floors
 from fmm_backends.core.kernels import LIBRARY
 from fmm_backends.core.planner.method import Method
+from fmm_backends.engines.staged import duplicates, native
 from fmm_backends.linalg import recursion
-from fmm_backends.native import library
-from fmm_backends.runtime import duplicates, profile
+from fmm_backends.machine import library, profile
 
-INSTRUCTION_SETS = list(native.extension.TILES)
+INSTRUCTION_SETS = list(library.extension.TILES)
 
 # Operations per second, so few that the fixed costs of a product count for nothing.
 MACHINES = {
@@ -55,7 +54,7 @@ ROUTES = {
         record.kernel == "paired" and "is computed" in record.reason
     ),
     "unpaired": lambda record, policy: (record.kernel, policy.kernel) == ("plain", "paired"),
-    "cramped": lambda record, policy: record.levels > 1 and policy.max_workspace,
+    "limited": lambda record, policy: record.levels > 1 and policy.max_workspace,
     "scaled": lambda record, _: record.levels and record.scaling != "none",
     "batched": lambda record, _: record.levels and record.batch > 1,
     "integer": lambda record, _: record.levels and "int" in record.dtype,
@@ -110,7 +109,7 @@ def _machine(name, instruction_set):
     real = profile.untuned()
     kinds = MACHINES[name] | {"stage": 4e7, "gather": 6e7}
     rates = {key: kinds.get(key.partition(".")[0], rate) for key, rate in real.rates.items()}
-    return replace(real, tile=native.extension.TILES[instruction_set], rates=rates)
+    return replace(real, tile=library.extension.TILES[instruction_set], rates=rates)
 
 
 @contextmanager

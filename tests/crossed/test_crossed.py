@@ -39,7 +39,7 @@ def test_every_route_is_reached_and_right(framework, theme):
     [
         ("any dtypes range", {"native", "classical", "scaled", "integer"}),
         ("zeros symmetric batches", {"zero blocks", "one triangle", "batched"}),
-        ("planned guarded cramped", {"planned native", "estimated", "framework"}),
+        ("planned guarded limited", {"planned native", "estimated", "framework"}),
         ("highest diagonal", {"estimated", "at risk", "diagonal split"}),
     ],
 )

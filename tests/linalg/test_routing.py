@@ -14,9 +14,10 @@ from numpy.linalg import cholesky  # by name, before any scope
 from scipy.linalg import solve
 
 import fmm_backends as fmm
-from fmm_backends import linalg, native
+from fmm_backends import linalg
 from fmm_backends.linalg import solver
-from fmm_backends.runtime.scope import active
+from fmm_backends.machine import threads
+from fmm_backends.scopes.scope import active
 from tests.crossed import internals
 from tests.interrupts import interrupt_everywhere
 from tests.processes import run_python
@@ -177,8 +178,8 @@ def test_verify_compares_with_the_library():
 @pytest.mark.parametrize("function", [np.linalg.cholesky, np.linalg.inv, sla.lu_factor])
 def test_the_bits_do_not_depend_on_the_thread_count(function):
     a, results = definite(900), []
-    for threads in (1, native.cores()):
-        with threadpoolctl.threadpool_limits(threads), fmm.enable(NATIVE) as report:
+    for count in (1, threads.cores()):
+        with threadpoolctl.threadpool_limits(count), fmm.enable(NATIVE) as report:
             results.append(function(a))
         assert report.linalg[0].engine == "native"
     np.testing.assert_equal(*results)
@@ -216,7 +217,7 @@ def test_a_forked_child_factors_and_scipy_may_come_late():
 def test_scipys_hook_steps_aside_from_what_it_does_not_know():
     run_python("""
         import numpy as np, scipy, scipy.linalg as sla, fmm_backends as fmm
-        from fmm_backends.runtime import hooks
+        from fmm_backends.scopes import hooks
         scipy.__version__ = "9.0.0"
         a = np.ones((5, 5)) + np.eye(5)
         with fmm.enable(fmm.Policy(engine="native")) as report:

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import fmm_backends as fmm
-from fmm_backends.runtime import profile
+from fmm_backends.machine import profile
 from tests.processes import run_python
 from tests.stored.write import POLICY, RULE, SCALING, TREE
 from tests.support import errors, gaussian

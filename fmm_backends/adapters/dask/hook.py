@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 from dask.array import routines
 
+from fmm_backends import routing
 from fmm_backends.adapters.dask import product
 from fmm_backends.core.dtypes import Array, name_of
-from fmm_backends.core.planner.plan import Problem
+from fmm_backends.core.planner.problem import Problem
 from fmm_backends.core.policy import encode
-from fmm_backends.core.routes import Engine
-from fmm_backends.runtime import frameworks, routing
-from fmm_backends.runtime.scope import Scope, active, unrouted
+from fmm_backends.machine import frameworks
+from fmm_backends.scopes.scope import Scope, active, without_policy
 
 IN_TASKS = "in the tasks of Dask's own graph"
 
@@ -53,7 +53,7 @@ def _blockwise(
         whole, chunk = problem(a.shape, b.shape), problem(a.chunksize, b.chunksize)
         return stock(_for_chunks(function, scope, (a, b), whole, chunk), *args, **kwargs)
 
-    return unrouted(build)  # Dask also tries the function on empty arrays
+    return without_policy(build)  # Dask also tries the function on empty arrays
 
 
 def _problem(inner: set[int], dtype: Any, a: dict[int, float], b: dict[int, float]) -> Problem:
@@ -81,7 +81,7 @@ def _for_chunks(
         return _under(None, function) if product.may_be_transposes(*operands) else function
     policy = product.for_tasks(scope.policy).for_parts()
     plan = routing.plan_for(chunk, policy)
-    if plan.engine is Engine.FRAMEWORK:
+    if not plan.is_taken:
         routing.decline(whole, scope, f"for its chunks, {plan.reason}")
         return function
     product.record(whole, plan, f"{plan.reason}; {IN_TASKS}", scope)

@@ -7,17 +7,21 @@ import dask.array as da
 import numpy as np
 from dask.array.utils import meta_from_array
 
+from fmm_backends import routing
 from fmm_backends.adapters.dask import graph, resources
 from fmm_backends.core.dtypes import DTYPES, Array, name_of
-from fmm_backends.core.planner.plan import Plan, Problem
+from fmm_backends.core.guard import Verdict
+from fmm_backends.core.planner.plan import Plan
+from fmm_backends.core.planner.problem import Problem
 from fmm_backends.core.policy import Policy
-from fmm_backends.core.routes import Engine
-from fmm_backends.runtime import frameworks, routing
-from fmm_backends.runtime.scope import OFF, Scope, unrouted, within
+from fmm_backends.engines.outcome import Done
+from fmm_backends.machine import frameworks
+from fmm_backends.reports import recording
+from fmm_backends.scopes.scope import OFF, Scope, within, without_policy
 
 AS_PLANNED = (
     "Dask products are shown as planned when their graphs were built. The data checks run later, "
-    "in tasks, and may lower the depth or fall back unseen."
+    "in tasks, and may lower the depth or fall back with no record."
 )
 INSIDE = "inside each chunk"
 GRAM = "a matrix times its own transpose must stay exactly symmetric"
@@ -31,7 +35,7 @@ _WIDER = {"float16": "float32", "bfloat16": "float32", "bool": "int32"}
 
 def matmul(a: Array, b: Array, scope: Scope) -> Array:
     """The lazy product, with `numpy.matmul` semantics and the chunks that Dask would give it."""
-    return unrouted(_matmul, a, b, scope)
+    return without_policy(_matmul, a, b, scope)
 
 
 def _matmul(a: Array, b: Array, scope: Scope) -> Array:
@@ -43,7 +47,7 @@ def _matmul(a: Array, b: Array, scope: Scope) -> Array:
     if not reason:
         x, y = _aligned(x, y)
         plan = _plan_for_chunks(problem, x, y, scope)
-        if plan.engine is not Engine.FRAMEWORK:
+        if plan.is_taken:
             record(problem, plan, f"{plan.reason}; {INSIDE}", scope)
             x, y = (z.astype(plan.problem.dtype) for z in (x, y))
             c = graph.build(x, y, plan.policy, plan.problem.threads or 1).astype(dtype)
@@ -108,10 +112,10 @@ def _plan_for_chunks(whole: Problem, a: Array, b: Array, scope: Scope) -> Plan:
     problem = Problem(m, k, n, whole.dtype, frameworks.NUMPY, threads=threads)
     policy = for_tasks(scope.policy if products == 1 else scope.policy.for_parts())
     plan = routing.plan_for(problem, policy)
-    if whole.dtype not in _WIDER or plan.engine is Engine.FRAMEWORK:
+    if whole.dtype not in _WIDER or not plan.is_taken:
         return plan
     # What had to be beaten was NumPy's product in the narrow dtype, so the engine is settled.
-    policy = replace(policy, engine=str(plan.engine))
+    policy = replace(policy, engine=plan.engine)
     return routing.plan_for(problem._replace(dtype=_WIDER[whole.dtype]), policy)
 
 
@@ -123,7 +127,8 @@ def for_tasks(policy: Policy) -> Policy:
 def record(problem: Problem, plan: Plan, reason: str, scope: Scope) -> None:
     """Records a product as it is planned."""
     assert scope.policy is not None
-    routing.record_plan(problem, plan, scope, reason)
+    planned = Done(None, plan.engine, Verdict.as_planned(plan), reason, None)
+    scope.record(recording.route(problem, scope.policy, planned))
     scope.note(AS_PLANNED)
     if scope.policy.verify:
         scope.note(UNVERIFIED)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import dask
 from dask.system import CPU_COUNT
 
-from fmm_backends.runtime import routing
+from fmm_backends.machine.threads import thread_limit
 
 _SERIAL = ("sync", "synchronous", "single-threaded")
 
@@ -30,7 +30,7 @@ def share(cluster: Cluster, products: int) -> int:
     """The threads for each of `products` tasks, such that those running at once fit the machine."""
     if cluster.is_distributed:
         return 1
-    return max(1, routing.thread_limit() // min(cluster.slots, products))
+    return max(1, thread_limit() // min(cluster.slots, products))
 
 
 def allowance(threads: int) -> int:

@@ -12,9 +12,9 @@ import jax
 
 from fmm_backends.adapters.jax import handler, listeners, lowering, solves, switching, tags
 from fmm_backends.adapters.jax.primitive import matmul
-from fmm_backends.runtime import forks
-from fmm_backends.runtime.scope import Scope
-from fmm_backends.runtime.undo import Undo
+from fmm_backends.machine import forks
+from fmm_backends.machine.undo import Undo
+from fmm_backends.scopes.scope import Scope
 
 __all__ = ["follow", "follow_default", "install", "matmul"]
 

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 from jax.interpreters import mlir
 
 from fmm_backends.core.dtypes import Array
-from fmm_backends.core.planner.plan import Problem
-from fmm_backends.runtime import frameworks
+from fmm_backends.core.planner.problem import HOST, Device, Problem
+from fmm_backends.machine import frameworks
 
 Axes = Sequence[int]
 
@@ -58,7 +58,7 @@ class Contraction(NamedTuple):
         a, b, _ = self
         return (*a.sizes(a.batch), *a.sizes(a.free), *b.sizes(b.free))
 
-    def problem(self, device: str = "cpu") -> Problem:
+    def problem(self, device: Device = HOST) -> Problem:
         a, b, dtype = self
         m, k, n = a.count(a.free), a.count(a.summed), b.count(b.free)
         return Problem(m, k, n, dtype, frameworks.JAX, a.count(a.batch), device=device)

@@ -12,12 +12,12 @@ import jax
 import jaxlib
 import numpy as np
 
-from fmm_backends import _compiled
+from fmm_backends import _compiled, routing
 from fmm_backends.adapters.jax import listeners, pending
 from fmm_backends.adapters.jax.contraction import Contraction, Side
-from fmm_backends.runtime import forks, frameworks, routing
-from fmm_backends.runtime.product import Caller, Product
-from fmm_backends.runtime.scope import unseen
+from fmm_backends.engines.product import Caller, Product
+from fmm_backends.machine import forks, frameworks
+from fmm_backends.scopes.scope import quietly
 
 TARGET = "fmm_matmul"
 REMEDY = (
@@ -109,7 +109,7 @@ def _multiply(call: str, a_bytes: memoryview, b_bytes: memoryview, out_bytes: me
     )
     out = np.frombuffer(out_bytes, problem.dtype).reshape(*a.shape[:-1], problem.n)
     product = Product(a, b, out, Caller(frameworks.JAX, can_multiply=False))
-    if scope.policy and routing.choose(problem, scope, peeks=False):
+    if scope.policy and routing.choose(problem, scope, by_shape=True):
         routing.multiply(product, scope)
     else:  # the scope has ended, or the threads or the profile have changed since compiling
-        unseen(product.by_numpy)
+        quietly(product.by_numpy)

@@ -15,10 +15,10 @@ import jax
 from jax.extend.core import get_opaque_trace_state
 
 from fmm_backends.adapters.jax import pending, tags
-from fmm_backends.core.planner.plan import Problem
-from fmm_backends.runtime.report import Report
-from fmm_backends.runtime.scope import OFF, Scope, active, local
-from fmm_backends.runtime.undo import Undo
+from fmm_backends.core.planner.problem import Problem
+from fmm_backends.machine.undo import Undo
+from fmm_backends.reports.report import Report
+from fmm_backends.scopes.scope import OFF, Scope, active, local
 
 ONCE = "JAX: a call left to XLA or the portable engine counts when compiled, not when run."
 SHARED = "JAX: several scopes were open at once, and may have counted each other's products."
@@ -39,7 +39,7 @@ _default = _Listener(tags.OFF, OFF)
 # The report of a scope inside a transformed function, whose products run after it has ended.
 _traced: weakref.WeakValueDictionary[str, Report] = weakref.WeakValueDictionary()
 # For each tag, the largest products whose runs we cannot see, with their flops.
-_unseen: dict[str, dict[str, int]] = {}
+_uncounted: dict[str, dict[str, int]] = {}
 
 
 def listen(tag: str, scope: Scope, undo: Undo) -> None:
@@ -54,7 +54,7 @@ def follow(tag: str, scope: Scope, undo: Undo) -> None:
         return
     if _open:
         pending.wait()  # for the products of enclosing scopes
-    _recall_unseen(tag, scope)
+    _recall_uncounted(tag, scope)
     if scope.reports and is_tracing():
         _traced[tag] = scope.reports[-1]
     listen(tag, scope, undo)
@@ -65,7 +65,7 @@ def set_default(tag: str, scope: Scope) -> None:
     global _default
     if _default.scope.reports:
         pending.wait()
-    _recall_unseen(tag, scope)
+    _recall_uncounted(tag, scope)
     _default = _Listener(tag, scope)
 
 
@@ -112,17 +112,17 @@ def _listening_to(tag: str) -> Scope:
     return scope
 
 
-def remember_unseen(tag: str, scope: Scope, problem: Problem, route: str) -> None:
+def remember_uncounted(tag: str, scope: Scope, problem: Problem, route: str) -> None:
     """Notes a product that will run inside XLA, for this scope and for later ones of its tag."""
     scope.note(ONCE)
     (m, k, n), dtype = problem.shape, problem.dtype
-    known = {**_unseen.get(tag, {}), f"{m}×{k}×{n} {dtype} ({route})": problem.batch * m * k * n}
-    _unseen[tag] = dict(sorted(known.items(), key=lambda item: -item[1])[: _LISTED + 1])
+    known = {**_uncounted.get(tag, {}), f"{m}×{k}×{n} {dtype} ({route})": problem.batch * m * k * n}
+    _uncounted[tag] = dict(sorted(known.items(), key=lambda item: -item[1])[: _LISTED + 1])
 
 
-def _recall_unseen(tag: str, scope: Scope) -> None:
-    if products := list(_unseen.get(tag, ())):
-        more = ", and smaller ones" * (len(products) > _LISTED)
+def _recall_uncounted(tag: str, scope: Scope) -> None:
+    if products := list(_uncounted.get(tag, ())):
+        more = ", and smaller ones" if len(products) > _LISTED else ""
         scope.note(f"{_EARLIER}{', '.join(products[:_LISTED])}{more}.")
 
 

@@ -13,12 +13,15 @@ from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import mlir
 
+from fmm_backends import routing
 from fmm_backends.adapters.jax import handler, listeners, pending, sharding, tags
 from fmm_backends.adapters.jax.contraction import Contraction, types_in
 from fmm_backends.core.dtypes import DTYPES
-from fmm_backends.core.planner.plan import Plan, Problem
-from fmm_backends.runtime import frameworks, routing
-from fmm_backends.runtime.scope import Scope
+from fmm_backends.core.planner.plan import Plan
+from fmm_backends.core.planner.problem import HOST, Device, Problem
+from fmm_backends.engines.product import Caller, Product
+from fmm_backends.machine import frameworks
+from fmm_backends.scopes.scope import Scope
 
 PRECISION = "the precision asks for XLA's own product"
 RESULT_TYPE = "preferred_element_type is narrower than the operands, or of another kind"
@@ -47,7 +50,7 @@ def _lower_dot_general(stock: Rule, context: Context, a: Any, b: Any, **params: 
     precision, scope = params["precision"], listeners.while_compiling(tag)
     if type(precision) is tuple:  # on a CPU, HIGHEST asks for the classical bound and no more
         is_highest = lax.Precision.HIGHEST in precision
-        is_ours, scope = not is_highest or device(context) == "cpu", scope.entrywise(is_highest)
+        is_ours, scope = not is_highest or device(context) == HOST, scope.entrywise(is_highest)
     else:
         is_ours = precision in (None, lax.DotAlgorithmPreset.DEFAULT)
     how = params["dimension_numbers"], tag, scope, None if is_ours else PRECISION
@@ -79,18 +82,18 @@ def lower(
     problem = contraction.problem(device(context))
     if refusal:
         routing.decline(problem, scope, refusal)
-    plan = None if refusal else routing.choose(problem, scope, peeks=False)
+    plan = None if refusal else routing.choose(problem, scope, by_shape=True)
     if plan is None:
-        listeners.remember_unseen(tag, scope, problem, "left to XLA")
+        listeners.remember_uncounted(tag, scope, problem, "left to XLA")
         return stock(context, x, y)
 
     multiply: sharding.Multiply
-    if plan.engine.is_staged:
+    if plan.is_on_host:
         pending.expect(across_devices=sharding.spans_devices(context))
         multiply = partial(handler.call, tag, contraction, plan.policy.is_entrywise)
     else:
-        listeners.remember_unseen(tag, scope, problem, "portable")
-        multiply = partial(_multiply_portably, plan, scope, contraction)
+        listeners.remember_uncounted(tag, scope, problem, plan.engine)
+        multiply = partial(_multiply_in_graph, plan, scope, contraction)
     if not is_local:
         multiply = sharding.on_each_shard(context, multiply)
 
@@ -99,11 +102,11 @@ def lower(
             return multiply(*(lax.convert_element_type(z, out.dtype) for z in operands))
 
     ours = mlir.lower_fun(product, multiple_results=False)
-    if tag.startswith(tags.WORKERS) and problem.device == "cpu":
+    if tag.startswith(tags.WORKERS) and problem.device == HOST:
         # No other thread can take a worker's tag away, so the code asks whether it still holds.
         pending.expect(across_devices=sharding.spans_devices(context))
         return _either(_staleness(context, tag), ours, stock, context, x, y)
-    if not plan.engine.is_staged:
+    if not plan.is_on_host:
         return ours(context, x, y)
     # XLA knows no cost for a custom call, but gives a conditional that of its dearest branch. The
     # barrier keeps it from seeing that the first branch always runs.
@@ -138,16 +141,16 @@ def _type_refusal(a: str, b: str, out: str) -> str | None:
     return None if widens else RESULT_TYPE
 
 
-def device(context: Context) -> str:
-    """The planner's name for where this runs: "cpu" only if the host call can be made there."""
+def device(context: Context) -> Device:
+    """Where this runs. It is the host only if the call to the host can be made there."""
     module = context.module_context
     if module.lowering_parameters.for_export:  # it may be loaded where this package is not
-        return "exported"
+        return Device("exported")
     platform = "+".join(context.platforms or module.platforms)
-    return "xla" if platform == "cpu" and not handler.is_ready() else platform
+    return Device("xla" if platform == HOST.kind and not handler.is_ready() else platform)
 
 
-def _multiply_portably(
+def _multiply_in_graph(
     plan: Plan, scope: Scope, contraction: Contraction, a: jax.Array, b: jax.Array
 ) -> jax.Array:
     with (
@@ -155,5 +158,7 @@ def _multiply_portably(
         jax.numpy_dtype_promotion("standard"),
         jax.numpy_rank_promotion("allow"),
     ):
-        c = routing.multiply_traced(plan, scope, *contraction.stacks(a, b), lax.cond)
+        caller = Caller(frameworks.JAX, device=plan.problem.device, cond=lax.cond)
+        c = routing.multiply(Product(*contraction.stacks(a, b), None, caller), scope)
+    assert c is not None
     return lax.reshape(c, contraction.out_shape)

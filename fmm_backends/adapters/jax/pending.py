@@ -13,8 +13,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from fmm_backends.runtime import forks
-from fmm_backends.runtime.scope import within
+from fmm_backends.machine import forks
+from fmm_backends.scopes.scope import within
 
 Queue = tuple[jax.Device, ...]
 

@@ -19,12 +19,12 @@ from jax.extend.core.primitives import dot_general_p
 from jax.interpreters import ad, batching, mlir
 
 from fmm_backends.adapters.jax import listeners, lowering, tags
-from fmm_backends.runtime import routing
-from fmm_backends.runtime.imports import when_imported
-from fmm_backends.runtime.record import route_of
-from fmm_backends.runtime.report import Report
-from fmm_backends.runtime.scope import Scope
-from fmm_backends.runtime.undo import Undo, undoing
+from fmm_backends.engines.outcome import FallbackError
+from fmm_backends.machine.undo import Undo, undoing
+from fmm_backends.reports.record import route_of
+from fmm_backends.reports.report import Report
+from fmm_backends.scopes.imports import when_imported
+from fmm_backends.scopes.scope import Scope
 
 # Beside dot_general's parameters it has `tag`, and `ledger`: None, or a report that takes the
 # compile-time record in place of the caller's reports.
@@ -47,9 +47,9 @@ def matmul(a: jax.Array, b: jax.Array, scope: Scope) -> jax.Array:
     try:
         c = undoing(multiply)
     except (jax.errors.JaxRuntimeError, ValueError) as error:  # JAX raises either
-        _, found, message = str(error).rpartition(f"{routing.FallbackError.__name__}: ")
+        _, found, message = str(error).rpartition(f"{FallbackError.__name__}: ")
         if found:
-            raise routing.FallbackError(message.strip()) from None
+            raise FallbackError(message.strip()) from None
         raise
     for record in ledger.products:
         scope.record(route_of(record))

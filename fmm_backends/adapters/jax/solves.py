@@ -23,11 +23,13 @@ from fmm_backends import linalg
 from fmm_backends.adapters.jax import handler, listeners, lowering, pending, sharding, tags
 from fmm_backends.adapters.jax.lowering import Context, Rule
 from fmm_backends.core.dtypes import Matrix
-from fmm_backends.core.routes import Engine
+from fmm_backends.core.planner.problem import HOST
+from fmm_backends.core.routes import LEFT_ALONE
 from fmm_backends.linalg import Solver, each
-from fmm_backends.runtime import frameworks, hooks
-from fmm_backends.runtime.scope import unrouted
-from fmm_backends.runtime.verification import Stock
+from fmm_backends.machine import frameworks
+from fmm_backends.reports.verification import Stock
+from fmm_backends.scopes import hooks
+from fmm_backends.scopes.scope import without_policy
 
 _KIND, _CLOCK = "solve", "clock"
 _ELSEWHERE = "it is sharded, or is not compiled for this process's CPU"
@@ -78,10 +80,10 @@ def _lower(
     request = _Request(
         tag, operation, types[0].dtype.name, shapes, {x: bool(flags[x]) for x in flags}
     )
-    is_here = sharding.is_local(context) and lowering.device(context) == "cpu"
+    is_here = sharding.is_local(context) and lowering.device(context) == HOST
     call = request.call._replace(refusal=None if is_here else _ELSEWHERE)
     if reason := linalg.refusal(call, tags.policy_of(tag)):
-        (scope := listeners.while_compiling(tag)).record(call.route(Engine.FRAMEWORK, reason))
+        (scope := listeners.while_compiling(tag)).record(call.route(LEFT_ALONE, reason))
         scope.note(listeners.ONCE)
         return stock(context, *operands, **flags)
     pending.expect(across_devices=sharding.spans_devices(context))
@@ -137,7 +139,9 @@ def _answer(text: str, *buffers: memoryview) -> None:
             rows[1][i] = _permutation(rows[0][i].tolist(), out.shape[-2])
         return out
 
-    is_done = scope.policy and unrouted(linalg.attempt, request.call, scope, run, stock) is not None
+    is_done = (
+        scope.policy and without_policy(linalg.attempt, request.call, scope, run, stock) is not None
+    )
     declined.cast("i")[0] = not is_done
 
 

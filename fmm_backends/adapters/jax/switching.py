@@ -9,9 +9,10 @@ from types import CodeType, FrameType
 from typing import Any, NamedTuple
 
 from fmm_backends.adapters.jax import tags
-from fmm_backends.runtime import forks, hooks
-from fmm_backends.runtime.scope import Scope, innermost, living, local
-from fmm_backends.runtime.undo import Undo
+from fmm_backends.machine import forks
+from fmm_backends.machine.undo import Undo
+from fmm_backends.scopes import hooks
+from fmm_backends.scopes.scope import Scope, innermost, living, local
 
 UNKNOWN_LOOP = (
     "JAX: scopes route nothing under this event loop, whose tasks cannot be told apart; "

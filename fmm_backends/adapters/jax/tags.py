@@ -16,7 +16,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.interpreters import mlir
 
 from fmm_backends.core.policy import Policy, decode, encode
-from fmm_backends.runtime.scope import Scope
+from fmm_backends.scopes.scope import Scope
 
 # A tag is OFF, or an origin and a policy. Equal scopes have equal tags, and so share compilations.
 OFF = "off"
@@ -71,10 +71,10 @@ def set_default(scope: Scope) -> str:
 def _set_flag(number: int) -> bool:
     """Returns False if JAX is seen to reuse a trace in spite of a new number."""
     traces: list[None] = []
-    probe = jax.jit(lambda: traces.append(None))
-    probe.trace()
+    empty = jax.jit(lambda: traces.append(None))
+    empty.trace()
     jax.config.update(_FLAG, number)
-    probe.trace()
+    empty.trace()
     return len(traces) == 2
 
 

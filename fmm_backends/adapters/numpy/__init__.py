@@ -7,7 +7,7 @@ from fmm_backends.adapters.numpy.hook import install
 from fmm_backends.adapters.numpy.products import call, decline
 from fmm_backends.adapters.numpy.wrapped import Wrapped, rewrap, unwrap, wrap
 from fmm_backends.core.dtypes import Array
-from fmm_backends.runtime.scope import Scope
+from fmm_backends.scopes.scope import Scope
 
 __all__ = ["install", "matmul", "wrap"]
 

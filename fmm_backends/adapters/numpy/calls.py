@@ -58,7 +58,10 @@ def read_matmul(
     x1, x2 = _operand(x1, "__array_ufunc__"), _operand(x2, "__array_ufunc__")
     target = None if out is None else _output(out, "__array_ufunc__")
     working = _loop_dtype(x1, x2, out, casting, dtype, signature)
-    order = order.decode() if isinstance(order, bytes) else "K" if order is None else order
+    if order is None:
+        order = "K"
+    elif isinstance(order, bytes):
+        order = order.decode()
     require(isinstance(subok, bool) and isinstance(order, str))
     require((order := order.upper()) in ("K", "A", "C", "F"))
     if order == "A":

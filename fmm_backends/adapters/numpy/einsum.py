@@ -10,15 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from fmm_backends import routing
 from fmm_backends.adapters.numpy import slabs
 from fmm_backends.adapters.numpy.calls import require
 from fmm_backends.core.dtypes import DTYPES, Array, name_of
-from fmm_backends.core.planner.cost import TOO_SMALL
-from fmm_backends.core.planner.plan import Problem
+from fmm_backends.core.planner.problem import TOO_SMALL, Problem
 from fmm_backends.core.routes import Reason
-from fmm_backends.runtime import frameworks, routing, signals
-from fmm_backends.runtime.product import Caller, Product
-from fmm_backends.runtime.scope import Scope, run_stock, unrouted
+from fmm_backends.engines.product import Caller, Product
+from fmm_backends.machine import frameworks, signals
+from fmm_backends.scopes.scope import Scope, run_stock, without_policy
 
 _FEWEST_TERMS = 1 << 20  # below this, reading the call costs more than the loop
 _SHORTEST_SIDE = 8
@@ -49,7 +49,7 @@ class _Role(NamedTuple):
 
 def attempt(args: Sequence[Any], kwargs: Mapping[str, Any], scope: Scope, memo: Hashable) -> Array:
     """`numpy.einsum(*args, **kwargs)` as a matrix product, or else NotImplemented."""
-    return unrouted(_attempt, args, kwargs, scope, memo)
+    return without_policy(_attempt, args, kwargs, scope, memo)
 
 
 def _attempt(args: Sequence[Any], kwargs: Mapping[str, Any], scope: Scope, memo: Hashable) -> Array:
@@ -154,10 +154,12 @@ class _Call:
     def _copies(self, roles: list[_Role], sizes: Mapping[str, int]) -> int:
         """The bytes that a slab needs. NumPy's product of half precision runs in float32."""
         size, total = self._dtype.itemsize, 0
-        widened = 4 * (size == 2 and self._dtype.kind not in "iub")
+        widened = 4 if size == 2 and self._dtype.kind not in "iub" else 0
         for role in roles:
             entries = math.prod(sizes[x] for x in role.labels)
-            total += entries * (widened + size * (not self._is_view(role, sizes)))
+            total += entries * widened
+            if not self._is_view(role, sizes):
+                total += entries * size
         return total
 
     def run(self, scope: Scope) -> Array:

@@ -23,7 +23,7 @@
 #include <chrono>
 #include <cstdint>
 
-#include "../../native/loops/corners.hpp"
+#include "../../engines/staged/cpp/loops/corners.hpp"
 
 namespace nb = nanobind;
 

@@ -17,11 +17,12 @@ from fmm_backends.adapters.numpy.products import attempt
 from fmm_backends.core.dtypes import Array
 from fmm_backends.core.policy import Policy
 from fmm_backends.core.stock import stock_dot
-from fmm_backends.linalg import probes
-from fmm_backends.runtime import forks, hooks
-from fmm_backends.runtime.imports import when_imported
-from fmm_backends.runtime.report import Report
-from fmm_backends.runtime.scope import Scope, active, default, local, take_declined, within
+from fmm_backends.linalg import self_test
+from fmm_backends.machine import forks
+from fmm_backends.reports.report import Report
+from fmm_backends.scopes import hooks
+from fmm_backends.scopes.imports import when_imported
+from fmm_backends.scopes.scope import Scope, active, default, local, take_declined, within
 
 
 @forks.once
@@ -34,7 +35,7 @@ def install() -> str | None:
     try:
         _attach(compiled, _route)
         _test()
-        failed = [function for function, probe in solves.PROBES.items() if not probes.agrees(probe)]
+        failed = [x for x, call in solves.SELF_TESTS.items() if not self_test.agrees(call)]
     except BaseException:
         compiled.detach()
         raise

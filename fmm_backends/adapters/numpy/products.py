@@ -7,16 +7,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from fmm_backends import routing
 from fmm_backends.adapters.numpy import slabs
 from fmm_backends.adapters.numpy.calls import READERS, Call
 from fmm_backends.core.dtypes import Array, cached_name_of
 from fmm_backends.core.guard.operand import spread
-from fmm_backends.core.planner.plan import Problem
-from fmm_backends.core.routes import Engine, Reason
-from fmm_backends.runtime import frameworks, routing
-from fmm_backends.runtime.product import Caller, Product, fold_batch
-from fmm_backends.runtime.recognition import is_ruled_out
-from fmm_backends.runtime.scope import Scope, run_stock, take_declined, unrouted
+from fmm_backends.core.planner.problem import Problem
+from fmm_backends.core.routes import Reason
+from fmm_backends.engines.host import is_ruled_out
+from fmm_backends.engines.product import Caller, Product, fold_batch
+from fmm_backends.machine import frameworks
+from fmm_backends.scopes.scope import Scope, run_stock, take_declined, without_policy
 
 DENSE = "NumPy stops at the first true term, which comes early here"
 UNDERFLOW = "a term may underflow, and NumPy is set to report that"
@@ -33,11 +34,11 @@ def attempt(
 ) -> Array:
     """`function(*args, **kwargs)` by our engines, or NotImplemented if NumPy is to run it."""
     try:
-        product = unrouted(READERS[function], *args, **kwargs)
+        product = without_policy(READERS[function], *args, **kwargs)
     except (TypeError, ValueError, OverflowError):
         return NotImplemented
     is_plain = function is not np.inner and "axes" not in kwargs  # as the hook reads the operands
-    done = unrouted(
+    done = without_policy(
         _multiply, product, scope, memo, ~memo if is_plain and isinstance(memo, int) else None
     )
     return product.result() if done else NotImplemented
@@ -46,7 +47,7 @@ def attempt(
 def call(
     function: Callable[..., Any], args: Sequence[Any], kwargs: Mapping[str, Any], scope: Scope
 ) -> Array:
-    """`function(*args, **kwargs)` by our engines, or else by NumPy, unseen by the hook."""
+    """`function(*args, **kwargs)` by our engines, or else by NumPy, past the hook."""
     take_declined()
     result = attempt(function, args, kwargs, scope)
     return run_stock(function, *args, **kwargs) if result is NotImplemented else result
@@ -66,7 +67,7 @@ def _multiply(product: Call, scope: Scope, memo: Hashable, if_unstructured: Hash
     plan = routing.choose(_problem(a, b, dtype), scope, memo)
     if plan is None:
         return False
-    if plan.engine is Engine.FRAMEWORK and a.dtype == b.dtype == dtype and is_ruled_out(a, b):
+    if plan.needs_structure and a.dtype == b.dtype == dtype and is_ruled_out(a, b):
         routing.decline(plan.problem, scope, plan.reason, if_unstructured)
         return False
     if dtype.kind in "fc" and np.geterr()["under"] != "ignore" and _may_underflow(a, b, dtype):
@@ -77,9 +78,9 @@ def _multiply(product: Call, scope: Scope, memo: Hashable, if_unstructured: Hash
         return False
     direct = _is_usable(out, dtype) and _distinct(out).shape == out.shape
     copied = sum(_distinct(x).size for x in (a, b) if not _is_usable(x, dtype))
-    room = slabs.leaving_room(
-        scope, plan.problem, (copied + out.size * (not direct)) * dtype.itemsize
-    )
+    if not direct:
+        copied += out.size
+    room = slabs.leaving_room(scope, plan.problem, copied * dtype.itemsize)
     if room is None:
         routing.decline(plan.problem, scope, Reason.NO_ROOM)
         return False
@@ -88,7 +89,7 @@ def _multiply(product: Call, scope: Scope, memo: Hashable, if_unstructured: Hash
     caller = Caller(
         frameworks.NUMPY, stock=lambda: _stock(a, b), owns_out=direct and product.is_given
     )
-    if not routing.multiply(Product(a, b, buffer, caller), room):
+    if routing.multiply(Product(a, b, buffer, caller), room) is None:
         return False
     if dtype == np.float16 and _has_infinity(buffer):
         _flag_overflow()

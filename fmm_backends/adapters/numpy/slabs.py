@@ -5,16 +5,16 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import reduce
 
+from fmm_backends import routing
 from fmm_backends.core.dtypes import DTYPES
-from fmm_backends.core.planner import cost, grouping
-from fmm_backends.core.planner.plan import Problem
+from fmm_backends.core.planner.problem import Problem
+from fmm_backends.core.planner.workspace import least_limit, workspace_limit
 from fmm_backends.core.policy import Policy
-from fmm_backends.core.routes import Engine
-from fmm_backends.runtime import routing
-from fmm_backends.runtime.record import added, route_of
-from fmm_backends.runtime.report import Report
-from fmm_backends.runtime.scope import Scope
-from fmm_backends.runtime.tally import Measurement
+from fmm_backends.engines import host
+from fmm_backends.reports.record import added, route_of
+from fmm_backends.reports.report import Report
+from fmm_backends.reports.tally import Measurement
+from fmm_backends.scopes.scope import Scope
 
 Slab = dict[str, slice]  # by label
 
@@ -26,13 +26,13 @@ def leaving_room(scope: Scope, problem: Problem, size: int) -> Scope | None:
     assert scope.policy is not None
     if not size:
         return scope
-    room = cost.workspace_limit(problem, scope.policy) - size
+    room = workspace_limit(problem, scope.policy) - size
     return None if room < 0 else replace(scope, policy=replace(scope.policy, max_workspace=room))
 
 
 def budget(policy: Policy) -> int:
     """The bytes for one slab's copies, which leaves as many for the engine."""
-    return grouping.least_limit(policy.max_workspace) // 2
+    return least_limit(policy) // 2
 
 
 def cut(
@@ -71,16 +71,16 @@ def as_one(problem: Problem, scope: Scope, runs: Iterable[Callable[[Scope], obje
     policy, report = scope.policy.for_parts(), Report()
     is_float = DTYPES[problem.dtype].kind != "integer"
     if needs_ours := is_float and (problem.m == problem.n or scope.policy.is_entrywise):
-        policy = replace(policy, engine="native", kernel="plain", levels=0, tree=None)
+        policy = replace(policy, engine=host.ENGINE, kernel="plain", levels=0, tree=None)
     inner = Scope(replace(policy, max_workspace=budget(policy)), (report,), scope.workers)
     for run in runs:
         run(inner)
-        if needs_ours and any(x.engine != Engine.NATIVE for x in report.products):
+        if needs_ours and any(x.engine != host.ENGINE for x in report.products):
             routing.decline(problem, scope, UNALIKE)
             return False
     records = report.products
-    boldest = max(records, key=lambda x: (x.levels, x.is_fast, x.engine != Engine.FRAMEWORK))
+    deepest = max(records, key=lambda x: (x.levels, x.is_fast, x.is_taken))
     proved = all(x.proved for x in records)
-    route = route_of(boldest)._replace(shape=problem.shape, batch=problem.batch, proved=proved)
+    route = route_of(deepest)._replace(shape=problem.shape, batch=problem.batch, proved=proved)
     scope.record(route, Measurement.of(reduce(added, records)))
     return True

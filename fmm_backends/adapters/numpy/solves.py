@@ -11,8 +11,8 @@ from numpy.linalg import _umath_linalg
 from fmm_backends import linalg
 from fmm_backends.core.dtypes import Array, Matrix, cached_name_of
 from fmm_backends.linalg import Solver, each
-from fmm_backends.runtime import frameworks
-from fmm_backends.runtime.scope import Scope, unrouted
+from fmm_backends.machine import frameworks
+from fmm_backends.scopes.scope import Scope, without_policy
 
 _REORDERED = "the stack's axes are not in order"
 
@@ -78,7 +78,7 @@ ROUTINES: dict[Any, tuple[str, Callable[..., Any]]] = {
     _umath_linalg.slogdet: ("slogdet", _slogdet),
 }
 
-PROBES: dict[Any, Callable[[Matrix, Matrix], Any]] = {
+SELF_TESTS: dict[Any, Callable[[Matrix, Matrix], Any]] = {
     _umath_linalg.cholesky_lo: lambda a, _: np.linalg.cholesky(a),
     _umath_linalg.cholesky_up: lambda a, _: np.linalg.cholesky(a, upper=True),
     _umath_linalg.solve: np.linalg.solve,
@@ -99,7 +99,9 @@ def attempt(
         return NotImplemented
     (operation, routine), (*batch, n, _) = ROUTINES[function], stacks[0].shape
     odd = [cached_name_of(x.dtype) for x in args if x.dtype.char not in "fd"]
-    dtype = odd[0] if odd else "float64" if set(kwargs["signature"]) <= {*"d->"} else "other"
+    dtype = "float64" if set(kwargs["signature"]) <= {*"d->"} else "other"
+    if odd:
+        dtype = odd[0]
     shape = n, n, *(x.shape[-1] for x in stacks[1:])
     call = linalg.Call(operation, shape, dtype, frameworks.NUMPY, math.prod(batch))
     result = linalg.attempt(
@@ -110,7 +112,7 @@ def attempt(
         memo,
     )
     if result is not None and operation == "det":
-        unrouted(_flag_range, result)
+        without_policy(_flag_range, result)
     return NotImplemented if result is None else result
 
 

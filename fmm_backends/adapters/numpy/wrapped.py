@@ -11,7 +11,7 @@ from fmm_backends.adapters.numpy.calls import READERS
 from fmm_backends.adapters.numpy.products import call
 from fmm_backends.core.dtypes import DTYPES, Array
 from fmm_backends.core.policy import Policy
-from fmm_backends.runtime.scope import Scope, default, innermost
+from fmm_backends.scopes.scope import Scope, default, innermost
 
 _ACCURATE = Scope(Policy("accurate"))
 

@@ -16,8 +16,8 @@ from fmm_backends import linalg
 from fmm_backends.adapters.scipy.lapack import Stock, are_flags, overwrite, unusable
 from fmm_backends.core.dtypes import Matrix, cached_name_of
 from fmm_backends.linalg import Solver, Unusual, doubt
-from fmm_backends.runtime import frameworks, signals
-from fmm_backends.runtime.scope import Scope
+from fmm_backends.machine import frameworks, signals
+from fmm_backends.scopes.scope import Scope
 
 ILL_CONDITIONED = "the matrix is so ill-conditioned that SciPy may warn"
 _STRUCTURED = "SciPy has a routine for the matrix's structure"

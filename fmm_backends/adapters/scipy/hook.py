@@ -14,16 +14,17 @@ import scipy
 import scipy.linalg as sla
 
 from fmm_backends.adapters.scipy import batched, lapack
-from fmm_backends.linalg import probes
-from fmm_backends.runtime import forks, hooks
-from fmm_backends.runtime.scope import active, run_stock, take_declined
+from fmm_backends.linalg import self_test
+from fmm_backends.machine import forks
+from fmm_backends.scopes import hooks
+from fmm_backends.scopes.scope import active, run_stock, take_declined
 
 _MODULES = ("_basic", "_decomp_cholesky", "_decomp_lu")
 _FIRST_KNOWN, _FIRST_UNKNOWN = "1.17.1", "1.19.0.dev0"  # of the loops' flags and warnings
 _PIVOTS = np.array([1, 2, 2], np.int32)
 
 # For each stand-in: a public call that should reach it.
-_PROBES: dict[str, Callable[..., Any]] = {
+_SELF_TESTS: dict[str, Callable[..., Any]] = {
     "potrf": lambda a, _: sla.cho_factor(a, overwrite_a=True)[0],
     "potrs": lambda a, b: sla.cho_solve((a, True), b, overwrite_b=True),
     "trtrs": lambda a, b: sla.solve_triangular(a, b, trans=1),
@@ -48,11 +49,11 @@ def install() -> str | None:
         for name in filter(vars(loops).get, batched.STAND_INS):
             setattr(loops, name, partial(_offer, name, getattr(loops, name)))
             _stand_ins[name] = batched.STAND_INS[name]
-    failed = [name for name, probe in _PROBES.items() if not probes.agrees(probe)]
+    failed = [name for name, call in _SELF_TESTS.items() if not self_test.agrees(call)]
     for name in failed:
         _stand_ins.pop(name, None)
     if "potrf" in failed:
-        _stand_ins.pop("_cholesky", None)  # which the same probe reaches, from SciPy 1.18 on
+        _stand_ins.pop("_cholesky", None)  # which the same test reaches, from SciPy 1.18 on
     return hooks.all_but([name.lstrip("_") for name in failed])
 
 

@@ -13,8 +13,8 @@ import numpy as np
 from fmm_backends import linalg
 from fmm_backends.core.dtypes import Matrix, cached_name_of
 from fmm_backends.linalg import Solver
-from fmm_backends.runtime import frameworks, signals
-from fmm_backends.runtime.scope import Scope
+from fmm_backends.machine import frameworks, signals
+from fmm_backends.scopes.scope import Scope
 
 Stock = Callable[..., Any]
 

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from fmm_backends import routing
 from fmm_backends.adapters.torch.product import Operands, can_multiply, is_unstructured
 from fmm_backends.core.dtypes import DTYPES
-from fmm_backends.core.routes import Engine
-from fmm_backends.runtime import routing, signals
-from fmm_backends.runtime.scope import Scope
+from fmm_backends.machine import signals
+from fmm_backends.scopes.scope import Scope
 
 # Paired with a memo, it stands for a product that is declined unless it has structure.
 IF_UNSTRUCTURED = "if unstructured"
@@ -78,7 +78,7 @@ def route(
     plan = routing.choose(problem, scope, memo)
     if plan is None:
         return None
-    if plan.engine is Engine.FRAMEWORK and is_unstructured(a, b):
+    if plan.needs_structure and is_unstructured(a, b):
         routing.decline(problem, scope, plan.reason, (memo, IF_UNSTRUCTURED))
         return None
     if reason := _unusual_scalars(product, problem.dtype) or _unusual_output(product, out):

@@ -5,9 +5,9 @@ from torch import Tensor
 
 from fmm_backends.adapters.torch import op, transforms  # noqa: F401 (registers the rules)
 from fmm_backends.core.policy import encode
-from fmm_backends.runtime import hooks
-from fmm_backends.runtime.scope import Scope, innermost, within
-from fmm_backends.runtime.undo import Undo, undoing
+from fmm_backends.machine.undo import Undo, undoing
+from fmm_backends.scopes import hooks
+from fmm_backends.scopes.scope import Scope, innermost, within
 
 
 def matmul(a: Tensor, b: Tensor, scope: Scope) -> Tensor:

@@ -18,11 +18,12 @@ import torch
 from fmm_backends.adapters.torch import _dispatcher, aten, kernels, solves
 from fmm_backends.adapters.torch.product import memory
 from fmm_backends.core.policy import Policy
-from fmm_backends.linalg import probes
-from fmm_backends.runtime import forks, hooks
-from fmm_backends.runtime.report import Report
-from fmm_backends.runtime.scope import OFF, Scope, within
-from fmm_backends.runtime.undo import Undo, undoing
+from fmm_backends.linalg import self_test
+from fmm_backends.machine import forks
+from fmm_backends.machine.undo import Undo, undoing
+from fmm_backends.reports.report import Report
+from fmm_backends.scopes import hooks
+from fmm_backends.scopes.scope import OFF, Scope, within
 
 LOST = (
     "torch: some products of this scope were not seen, as a block such as `inference_mode()` that "
@@ -164,7 +165,7 @@ def _test(where: _OnThread | _Everywhere, undo: Undo) -> None:
             raise RuntimeError(f"aten::{operator.name} is {fault} on torch {torch.__version__}")
     kernels.unhooked.clear()
     for name in solves.OPERATORS:
-        if not _dispatcher.unobserved(probes.agrees, partial(solves.probe, name), memory):
+        if not _dispatcher.unobserved(self_test.agrees, partial(solves.sample_call, name), memory):
             kernels.unhooked.add(name)
 
 

@@ -18,8 +18,15 @@ from torch import Tensor
 from fmm_backends.adapters.torch import _dispatcher, aten, solves
 from fmm_backends.adapters.torch._dispatcher import Keyset, unobserved
 from fmm_backends.adapters.torch.product import is_unstructured
-from fmm_backends.runtime.scope import active, default, local, run_stock, take_declined, unrouted
-from fmm_backends.runtime.tally import CALLS, SECONDS
+from fmm_backends.reports.tally import CALLS, SECONDS
+from fmm_backends.scopes.scope import (
+    active,
+    default,
+    local,
+    run_stock,
+    take_declined,
+    without_policy,
+)
 
 # By a keyset's bits: the keys below the hook, and whether such tensors have data and one shape.
 _backends: dict[int, tuple[Keyset, bool]] = {}
@@ -77,7 +84,9 @@ def _kernel(operator: aten.Operator, on_idle_call: Callable[[], None]) -> Callab
         if scope.policy is None:  # it has been ended from elsewhere
             on_idle_call()
         else:  # our own products are not the user's
-            result = unrouted(unobserved, aten.route, operator, scope, memo, tensors, **options)
+            result = without_policy(
+                unobserved, aten.route, operator, scope, memo, tensors, **options
+            )
         return run_stock(stock, below, *tensors, **options) if result is None else result
 
     return kernel
@@ -100,7 +109,7 @@ def _solving_kernel(name: str, on_idle_call: Callable[[], None]) -> Callable[...
         memo = name, bits, args[0].dtype, thread, *shapes, *options.items()
         if scope.declines_again(memo):
             return run_stock(theirs)
-        result = unrouted(unobserved, solves.route, name, scope, memo, args, options, theirs)
+        result = without_policy(unobserved, solves.route, name, scope, memo, args, options, theirs)
         return run_stock(theirs) if result is None else result
 
     return kernel

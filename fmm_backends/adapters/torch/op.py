@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from fmm_backends import routing
 from fmm_backends.adapters.torch import _dispatcher
 from fmm_backends.adapters.torch.product import Operands, can_multiply
 from fmm_backends.core.policy import as_policy, decode, encode
-from fmm_backends.runtime import routing
-from fmm_backends.runtime.imports import when_imported
-from fmm_backends.runtime.scope import Scope, active, run_stock, take_declined, unrouted
+from fmm_backends.scopes.imports import when_imported
+from fmm_backends.scopes.scope import Scope, active, run_stock, take_declined, without_policy
 
 library: Any = torch.library.Library("fmm", "DEF")  # type: ignore[no-untyped-call]
 
@@ -70,7 +70,7 @@ def _scope_under(policy: str | None) -> Scope:
         return scope
     text = "accurate" if policy is None else policy
     # Decoding a tree checks its rules, with NumPy's products.
-    chosen = unrouted(decode, text) if text.startswith("{") else as_policy(text)
+    chosen = without_policy(decode, text) if text.startswith("{") else as_policy(text)
     return Scope(chosen, scope.reports, scope.workers)
 
 
@@ -101,7 +101,7 @@ def _show_flops(product: Operands) -> None:
 @_dispatcher.hidden_from_dynamo
 def _kernel(a: Tensor, b: Tensor, policy: str | None = None) -> Tensor:
     scope = _scope_under(policy)
-    return unrouted(lambda: _dispatcher.unobserved(_multiply, a, b, scope))
+    return without_policy(lambda: _dispatcher.unobserved(_multiply, a, b, scope))
 
 
 def _multiply(a: Tensor, b: Tensor, scope: Scope) -> Tensor:

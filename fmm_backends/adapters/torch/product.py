@@ -10,11 +10,15 @@ from ml_dtypes import bfloat16
 from numpy.typing import NDArray
 from torch import Tensor
 
+from fmm_backends import routing
 from fmm_backends.core.dtypes import DTYPES, cached_name_of
-from fmm_backends.core.planner.plan import Plan, Problem
-from fmm_backends.runtime import frameworks, routing
-from fmm_backends.runtime.product import Caller, Product
-from fmm_backends.runtime.scope import Scope
+from fmm_backends.core.planner.plan import Plan
+from fmm_backends.core.planner.problem import HOST, Device, Problem
+from fmm_backends.engines import host
+from fmm_backends.engines.product import Caller, Product
+from fmm_backends.machine import frameworks
+from fmm_backends.machine.openmp import borrowing_openmp
+from fmm_backends.scopes.scope import Scope
 
 # The engines have these types, but PyTorch refuses to multiply them, and its error stands.
 _REFUSED = (torch.bool, torch.uint16, torch.uint32, torch.uint64)
@@ -57,13 +61,13 @@ class Operands(NamedTuple):
 
     def run(self, plan: Plan, scope: Scope, out: Tensor, is_given: bool = False) -> bool:
         """Fills `out`, which may be the user's, or records why not and leaves it untouched."""
-        if plan.problem.device == "cpu":
+        if plan.problem.device == HOST:
             if self.a.dtype == torch.float32 and not plan.is_forced and _has_faster_units():
                 routing.decline(plan.problem, scope, MATRIX_UNITS)
                 return False
-            with routing.borrowing_openmp():
+            with borrowing_openmp():
                 return self._run_on_host(plan, scope, out, is_given)
-        return self._run_portable(plan, scope, out)
+        return self._run_on_device(plan, scope, out)
 
     def _run_on_host(self, plan: Plan, scope: Scope, out: Tensor, is_given: bool) -> bool:
         a, b, target = memory(self.a), memory(self.b), memory(out)
@@ -79,16 +83,17 @@ class Operands(NamedTuple):
         if self.bias is not None and self.beta:
             bias = np.broadcast_to(memory(self.bias.resolve_conj()), target.shape)
             product = product._replace(beta=self.beta, bias=bias)
-        return routing.multiply(product, scope)
+        return routing.multiply(product, scope) is not None
 
-    def _run_portable(self, plan: Plan, scope: Scope, out: Tensor) -> bool:
+    def _run_on_device(self, plan: Plan, scope: Scope, out: Tensor) -> bool:
         if DTYPES[plan.problem.dtype].working == "float32" and _drops_bits("cuda", "mkldnn"):
             routing.decline(plan.problem, scope, REDUCED)
             return False
         scope.note(UNTIMED)
-        a, b = self.a.detach(), self.b.detach()
-        result = routing.multiply_portably(
-            plan, scope, a, b, alpha=self.alpha, beta=self.beta, bias=self.bias
+        caller = Caller(frameworks.TORCH, torch.get_num_threads(), stock=self.stock)
+        a, b, caller = self.a.detach(), self.b.detach(), caller._replace(device=plan.problem.device)
+        result = routing.multiply(
+            Product(a, b, None, caller, self.alpha, self.beta, self.bias), scope
         )
         if result is None:
             return False
@@ -101,7 +106,7 @@ def is_unstructured(a: Tensor, b: Tensor) -> bool:
     size = a.element_size()
     x, y = ((z.data_ptr(), *z.shape[-2:], size * z.stride(-2), size * z.stride(-1)) for z in (a, b))
     is_readable = a.dtype == b.dtype and x[0] and y[0] and a.numel() == x[1] * x[2]
-    return bool(is_readable) and routing.is_unstructured(cached_name_of(a.dtype), x, y)
+    return bool(is_readable) and host.is_unstructured(cached_name_of(a.dtype), x, y)
 
 
 def can_multiply(a: Tensor, *others: Tensor) -> bool:
@@ -133,8 +138,8 @@ def _multiply_leaves(a: NDArray[Any], b: NDArray[Any], out: NDArray[Any]) -> Non
         torch.mm(x, y, out=z)
 
 
-def _device_of(tensor: Tensor) -> str:
-    return tensor.device.type
+def _device_of(tensor: Tensor) -> Device:
+    return HOST if tensor.is_cpu else Device(tensor.device.type, tensor.device.index)
 
 
 def memory(tensor: Tensor) -> NDArray[Any]:

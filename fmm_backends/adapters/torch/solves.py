@@ -16,8 +16,9 @@ from fmm_backends import linalg
 from fmm_backends.adapters.torch.product import memory
 from fmm_backends.core.dtypes import Matrix, cached_name_of
 from fmm_backends.linalg import Solver, each, each_system
-from fmm_backends.runtime import frameworks, routing
-from fmm_backends.runtime.scope import Scope
+from fmm_backends.machine import frameworks
+from fmm_backends.machine.openmp import borrowing_openmp
+from fmm_backends.scopes.scope import Scope
 
 _NOT_PLAIN = "not a dense, aligned tensor on the CPU"
 
@@ -44,7 +45,7 @@ def route(
     call = linalg.Call(job.operation, (m, n, *job.columns), dtype, *how)
     if not all(map(_is_plain, tensors)):
         call, memo = call._replace(refusal=_NOT_PLAIN), None
-    with routing.borrowing_openmp():
+    with borrowing_openmp():
         return linalg.attempt(call, scope, job.run, stock, memo)
 
 
@@ -218,7 +219,7 @@ OPERATORS: dict[str, Callable[..., Job | None]] = {
 OPERATORS = {name: job for name, job in OPERATORS.items() if hasattr(torch.ops.aten, name)}
 
 
-def probe(name: str, x: Matrix, y: Matrix) -> Any:
+def sample_call(name: str, x: Matrix, y: Matrix) -> Any:
     """Calls an operator on a square matrix and some columns, for the hook's test of itself."""
     a, b, pivots = map(torch.from_numpy, (x, y, np.array([2, 3, 3], np.int32)))
     args = {

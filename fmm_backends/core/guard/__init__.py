@@ -1,9 +1,11 @@
 """Looks at the data and decides how a planned product can keep its preset's promise.
 
-`accurate` and `proved` hold the rounding noise of a method (`noise`) against a floor under every
-entry of |A||B| (`floors`). `search` tries ever dearer ways to bring the two together.
+Start at `examination.examine`. `accurate` and `proved` hold the rounding noise of a method
+(`noise`) against a floor under every entry of |A||B| (`floors`). `search` goes through the methods
+and the scalings, and a `candidate` tries ever dearer ways to bring the two together.
 """
 
+from fmm_backends.core.guard.circumstances import refusal, rounds_as_usual
 from fmm_backends.core.guard.examination import (
     confirm,
     examine,
@@ -13,4 +15,14 @@ from fmm_backends.core.guard.examination import (
 )
 from fmm_backends.core.guard.verdict import Context, Verdict
 
-__all__ = ["Context", "Verdict", "confirm", "examine", "examine_traced", "range_refusal", "scaled"]
+__all__ = [
+    "Context",
+    "Verdict",
+    "confirm",
+    "examine",
+    "examine_traced",
+    "range_refusal",
+    "refusal",
+    "rounds_as_usual",
+    "scaled",
+]

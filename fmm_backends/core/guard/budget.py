@@ -42,7 +42,9 @@ class Budget:
             * (plan.problem.threads or 1)
             / (plan.problem.batch * math.prod(plan.problem.shape))
         )
-        gains = plan.levels + 2 * plan.methods[0].kernel.is_fast  # which gains as much as two
+        gains = plan.levels
+        if plan.methods[0].kernel.is_fast:
+            gains += 2
         usual = min(_AT_MOST, _FOR_A_LEVEL * max(1, gains))
         self._left = self._whole = math.inf if plan.is_forced else usual
         # Whether floors that take no pass are worth their calls.

@@ -75,7 +75,7 @@ class Candidate:
 
     def _noise(self, method: Method, measures: bool = False) -> Noise:
         if (method, measures) not in self._noises:
-            depth, in_order = _depth(self.plan, method), self.plan.engine.is_staged
+            depth, in_order = _depth(self.plan, method), self.plan.is_staged
             self._noises[method, measures] = (
                 LeafNoise(self._noise(method))
                 if measures
@@ -114,8 +114,7 @@ class Candidate:
         return self.xp.maximum(noise / self._allowance, self._least_inexact)
 
     def _needs_proof(self, method: Method) -> bool:
-        """A fast kernel adds each line to the other, and so rounds alike in ways that go unseen."""
-        return self.plan.policy.accuracy == "proved" or method.kernel.is_fast
+        return self.plan.policy.accuracy == "proved" or not method.kernel.has_estimate
 
     def threshold(self, method: Method, variant: Variant, share: float | None = None) -> Array:
         """What every entry of |A′||B′| must exceed, if that `share` of the terms round alike.

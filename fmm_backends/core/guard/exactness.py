@@ -26,7 +26,7 @@ class Grids(NamedTuple):
     """Those of the rows of A and the columns of B, or bounds above them.
 
     They are 0 for zero lines, and for those in `repairs`, which are to be multiplied classically.
-    If the operands `are_whole`, the grids are the true ones, and many entries may be at stake.
+    If the operands `are_whole`, the grids are the true ones, and many entries may be exact.
     """
 
     rows: Array
@@ -42,7 +42,7 @@ class Grids(NamedTuple):
 
     @classmethod
     def find(cls, a: Operand, b: Operand) -> "Grids":
-        """Most data shows in the head of each line that few entries can be at stake."""
+        """Most data shows in the head of each line that few entries can be exact."""
         k = a.scanners[0].shape[-1]
         for count in (*(x for x in (_HEAD, 8 * _HEAD) if 4 * x <= k), None):
             grids = cls.read(a, b, count)

@@ -119,7 +119,7 @@ class Noise:
     def bound(self, kernel: Kernel) -> Array:
         """No error is larger. It is infinite where nothing is known."""
         if kernel not in self._bounds:
-            self._bounds[kernel] = self._bound(kernel) if kernel.name else self._unit * math.inf
+            self._bounds[kernel] = self._bound(kernel) if kernel.is_ours else self._unit * math.inf
         return self._bounds[kernel]
 
     def _bound(self, kernel: Kernel) -> Array:
@@ -141,7 +141,7 @@ class Noise:
         return lost * (4 * least * self._method.growth * a.scanners[0].shape[-1])
 
     def estimate(self, kernel: Kernel, repetition: Array | float) -> Array:
-        """No error should come near this; `experiments.stress` measures how near they come."""
+        """No error should come near this; `tools.stress` measures how near they come."""
         method, leaves = self._method, self._sizes(kernel)
         # Sums of leaves stay near a leaf's size, since each subtree's add up to a true product.
         gathering = (method.additions_by_level + 1) * leaves.dot**2

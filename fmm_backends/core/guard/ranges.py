@@ -55,7 +55,7 @@ def keeps_digits(gain: float, like: Array) -> bool:
 
 def flushes(plan: Plan, least: float = sys.float_info.min) -> bool:
     """Whether subnormal numbers count as zero: in the framework, or in this thread's mode."""
-    return (plan.problem.framework.flushes and not plan.engine.is_staged) or least / 2 * 2 != least
+    return (plan.problem.framework.flushes and not plan.is_staged) or least / 2 * 2 != least
 
 
 def survives_flushing(

@@ -7,6 +7,7 @@ from fmm_backends.core.dtypes import Array
 from fmm_backends.core.kernels import LIBRARY
 from fmm_backends.core.planner.method import Method
 from fmm_backends.core.planner.plan import Plan
+from fmm_backends.core.policy import planned_scaling
 from fmm_backends.core.routes import Reason
 from fmm_backends.core.scaling import Factors
 from fmm_backends.core.tree import Tree
@@ -61,12 +62,18 @@ class Verdict(NamedTuple):
     awaits_result: bool = False
     balance: Array | None = None
 
+    @classmethod
+    def as_planned(cls, plan: Plan) -> "Verdict":
+        """For the record of a product that will run out of our sight."""
+        proved = plan.policy.accuracy == "proved"
+        return cls(plan.methods[0], scaling=planned_scaling(plan.policy), proved=proved)
+
     @property
     def levels(self) -> int:
         return self.method.tree.levels if self.method else 0
 
     @property
-    def boldness(self) -> tuple[int, bool, bool]:
+    def speed_rank(self) -> tuple[int, bool, bool]:
         """It orders verdicts from the classical one up."""
         return self.levels, bool(self.method and self.method.kernel.is_fast), not self.is_proved
 
@@ -91,7 +98,7 @@ class Verdict(NamedTuple):
         return (
             self.exact
             or not self.method
-            or (bool(self.method.kernel.name) and not self.method.needs_guard)
+            or (self.method.kernel.is_ours and not self.method.needs_guard)
         )
 
     def text(self, plan: Plan) -> str:

@@ -1,4 +1,4 @@
-"""What the planner knows of the machine and of a framework. The runtime finds both out."""
+"""What the planner knows of the machine and of a framework. `machine` finds both out."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -14,7 +14,8 @@ class Framework(NamedTuple):
         has_gram: whether it multiplies a buffer by its own transpose at half the cost.
         flushes: whether its own arithmetic flushes subnormal numbers to zero.
         small_pages: whether its results lie on small pages, which are slow to fault in.
-        multiplies_leaves: whether the engine "blas" runs on its product, or on the stand-in's.
+        multiplies_leaves: whether a tree's leaves may run on its product, or only on NumPy's.
+        is_ours: whether it is one of our own factorisations, which has no product of its own.
     """
 
     name: str
@@ -25,6 +26,7 @@ class Framework(NamedTuple):
     flushes: bool = False
     small_pages: bool = False
     multiplies_leaves: bool = False
+    is_ours: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +36,7 @@ class Machine:
     Attributes:
         native: whether the compiled engine is there.
         tile: the rows of its micro-kernel's tile, and the bytes in one of its vectors.
-        rates: the cost model's constants, by name; see `runtime.rates`.
+        rates: the cost model's constants, by name; see `machine.rates`.
         spins: whether a BLAS's idle threads spin beside ours after each of its calls.
     """
 

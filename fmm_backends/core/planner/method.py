@@ -8,7 +8,6 @@ from functools import cached_property, lru_cache
 from fmm_backends.core import bounds
 from fmm_backends.core.dtypes import DTYPES, DType
 from fmm_backends.core.kernels import BLAS_CHAIN, PLAIN, Kernel
-from fmm_backends.core.routes import Engine
 from fmm_backends.core.rule import Rule
 from fmm_backends.core.summation import ceil_div, chained_variance
 from fmm_backends.core.tree import Tree
@@ -112,15 +111,15 @@ class Method:
         children: float = bounds.most_additions(self.tree) ** (1 / levels)
         return levels * (children - 1) + self.products - 1
 
-    def error_factor(self, k: int, dtype: DType, engine: Engine) -> float:
-        """F in max|Ĉ − C| ≤ F·u·max|A|·max|B| on an engine.
+    def error_factor(self, k: int, dtype: DType, is_staged: bool) -> float:
+        """F in max|Ĉ − C| ≤ F·u·max|A|·max|B| on an engine that stages the leaves or recurses.
 
         It is never below the paper's bound, although short chains would allow that.
         """
         if dtype.kind == "integer":
             return 0.0
         factor = bounds.portable_error_factor(self.tree, k)
-        if engine.is_staged:
+        if is_staged:
             roundings = self.kernel.roundings(ceil_div(k, self.tree.grid[1]))
             staged = bounds.staged_error_factor(self.tree, k, roundings)
             if self.kernel.is_fast:  # whose operands' peaks are within √2 of each other

@@ -9,7 +9,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import fmm_backends as fmm
-from fmm_backends import native
 from fmm_backends.adapters.dask import product
 from fmm_backends.core.dtypes import DTYPES
 from tests.adapters.dask.helpers import Watch, halved, planned
@@ -180,7 +179,7 @@ def test_names_follow_the_operands_and_the_policy():
     ],
 )
 def test_local_tasks_share_the_threads(settings, chunk, threads, runs, monkeypatch):
-    monkeypatch.setattr(native.threads, "_limit", 8)
+    monkeypatch.setattr("fmm_backends.machine.threads._limit", 8)
     a, b = (da.from_array(whole(8, 8, seed=seed), chunk) for seed in (0, 1))
     with dask.config.set(settings):
         fmm.matmul(a, b, FORCED).compute()

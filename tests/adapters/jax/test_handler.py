@@ -66,7 +66,7 @@ def test_a_function_compiled_for_another_machine_still_multiplies(monkeypatch):
     a, b = gaussians((16, 16), (16, 16))
     with fmm.enable(FAST):
         compiled = jax.jit(jnp.matmul).lower(a, b).compile()
-    monkeypatch.setattr("fmm_backends.runtime.routing.choose", lambda problem, scope, peeks: None)
+    monkeypatch.setattr("fmm_backends.routing.choose", lambda problem, scope, by_shape: None)
     assert same_bits(compiled(a, b), np.asarray(a) @ np.asarray(b))
 
 
@@ -74,8 +74,8 @@ def test_hooking_starts_no_backend_and_exit_waits_for_queued_products():
     done = run_python("""
         import atexit
         import fmm_backends as fmm
-        from fmm_backends.runtime.scope import Scope
-        from fmm_backends.runtime.hooks import set_default
+        from fmm_backends.scopes.scope import Scope
+        from fmm_backends.scopes.hooks import set_default
 
         set_default(Scope(fmm.Policy("fast", levels=1), (report := fmm.Report(),)))
         atexit.register(lambda: print(report.products[0].calls))

@@ -6,7 +6,7 @@ import pytest
 
 import fmm_backends as fmm
 from fmm_backends.adapters.jax import handler
-from fmm_backends.runtime import forks
+from fmm_backends.machine import forks
 from tests.adapters.jax.helpers import FAST, fast_calls, needs_native, whole_numbers
 from tests.processes import run_python
 

@@ -6,7 +6,7 @@ import jax
 
 import fmm_backends as fmm
 from fmm_backends.adapters.jax import listeners
-from fmm_backends.runtime.scope import active
+from fmm_backends.scopes.scope import active
 from tests.adapters.jax.helpers import FAST, gaussians, needs_native, same_bits
 from tests.interrupts import interrupt_everywhere
 

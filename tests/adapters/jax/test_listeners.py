@@ -9,8 +9,8 @@ import numpy as np
 
 import fmm_backends as fmm
 from fmm_backends.adapters.jax import listeners
-from fmm_backends.runtime.hooks import set_default
-from fmm_backends.runtime.scope import Scope
+from fmm_backends.scopes.hooks import set_default
+from fmm_backends.scopes.scope import Scope
 from tests.adapters.jax.helpers import FAST, fast_calls, gaussians, needs_native, slow_product
 
 pytestmark = needs_native

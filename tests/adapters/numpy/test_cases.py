@@ -9,8 +9,9 @@ import pytest
 import threadpoolctl
 
 import fmm_backends as fmm
-from fmm_backends.runtime.product import Product
-from fmm_backends.runtime.routing import FallbackError
+from fmm_backends.core.routes import Reason
+from fmm_backends.engines.outcome import FallbackError
+from fmm_backends.engines.product import Product
 from tests.adapters.numpy.helpers import (
     FORCED,
     assert_same,
@@ -58,7 +59,10 @@ def test_block_sums_do_not_overflow(preset):
     with np.errstate(all="raise"):
         result, record = forced(lambda: a @ b, preset)
     assert_same(result, 2.0**121 * ones("float32"))
-    assert record.levels == 0 or record.scaling != "none"
+    if preset == "balanced":
+        assert (record.levels, record.scaling) == (1, "outside")
+    else:
+        assert (record.levels, record.reason) == (0, Reason.OVERFLOW)
 
 
 @pytest.mark.parametrize(("dtype", "entry"), [("float32", 1e30), ("float16", 300)])

@@ -7,7 +7,6 @@ import pytest
 from numpy.lib.stride_tricks import sliding_window_view
 
 import fmm_backends as fmm
-from fmm_backends.core.planner import grouping
 from fmm_backends.core.routes import Reason
 from tests.support import gaussian
 
@@ -47,7 +46,7 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_an_einsum_works_in_slabs(name, is_default, monkeypatch):
     if is_default:
-        monkeypatch.setattr(grouping, "LEAST_LIMIT", CAP)
+        monkeypatch.setattr("fmm_backends.core.planner.workspace.LEAST_LIMIT", CAP)
     policy = fmm.Policy(max_workspace=None if is_default else CAP)
     c, record, extra = traced(lambda: np.einsum(*CASES[name]), policy)
     expected = np.einsum(*CASES[name])

@@ -8,8 +8,8 @@ import pytest
 from numpy import dot, matmul
 
 import fmm_backends as fmm
+from fmm_backends import routing
 from fmm_backends.adapters.numpy import hook
-from fmm_backends.runtime import routing
 from tests.adapters.numpy.helpers import (
     FORCED,
     assert_routed_like_stock,

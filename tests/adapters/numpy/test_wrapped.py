@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import fmm_backends as fmm
+from fmm_backends import routing
 from fmm_backends.adapters.numpy.wrapped import Wrapped
-from fmm_backends.runtime import routing
 from tests.adapters.numpy.helpers import FORCED, assert_same, calls, fast_calls, routed, whole
 
 A, B, C = (whole(12, 12, seed=seed) for seed in range(3))

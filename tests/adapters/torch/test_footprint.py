@@ -8,7 +8,7 @@ import torch
 from torch.utils.flop_counter import FlopCounterMode
 
 import fmm_backends as fmm
-from fmm_backends.runtime import hooks
+from fmm_backends.scopes import hooks
 from tests.adapters.torch.helpers import FAST, all_fast, assert_same, whole
 from tests.processes import run_python
 

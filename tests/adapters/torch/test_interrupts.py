@@ -4,8 +4,8 @@ import pytest
 import torch
 
 import fmm_backends as fmm
-from fmm_backends.native.openmp import borrows
-from fmm_backends.runtime.scope import active
+from fmm_backends.machine.openmp import borrows
+from fmm_backends.scopes.scope import active
 from tests.adapters.torch.helpers import FAST, all_fast, whole
 from tests.interrupts import interrupt_everywhere
 

@@ -8,7 +8,8 @@ import torch
 
 import fmm_backends as fmm
 from fmm_backends.adapters.torch import product
-from fmm_backends.runtime import routing
+from fmm_backends.core.planner.problem import Device
+from fmm_backends.engines.staged import backend
 from tests.adapters.torch.helpers import FAST, all_fast, assert_same, fast_calls, whole
 
 
@@ -125,13 +126,13 @@ def test_verify_compares_with_torch():
 
 
 def test_the_engine_is_given_torchs_thread_count(monkeypatch):
-    seen, run, before = [], routing.execute, torch.get_num_threads()
+    seen, run, before = [], backend.execute, torch.get_num_threads()
 
     def spy(decision):
         seen.append(decision.plan.problem.threads)
         return run(decision)
 
-    monkeypatch.setattr(routing, "execute", spy)
+    monkeypatch.setattr(backend, "execute", spy)
     try:
         with all_fast():
             for threads in (1, 2):
@@ -143,7 +144,7 @@ def test_the_engine_is_given_torchs_thread_count(monkeypatch):
 
 
 def test_other_devices_run_portably_only_when_forced(monkeypatch):
-    monkeypatch.setattr(product, "_device_of", lambda tensor: "cuda")
+    monkeypatch.setattr(product, "_device_of", lambda tensor: Device("cuda"))
     c, a, b = (whole(2, 16, 16, dtype=torch.complex64) for _ in range(3))
     calls = [
         lambda: torch.baddbmm(c, a.conj(), b, alpha=2, beta=3),
@@ -168,7 +169,7 @@ def tf32():
 
 
 def test_tf32_is_not_multiplied_by_a_fast_rule(monkeypatch, tf32):
-    monkeypatch.setattr(product, "_device_of", lambda tensor: "cuda")
+    monkeypatch.setattr(product, "_device_of", lambda tensor: Device("cuda"))
     with fmm.enable(fmm.Policy("fast", levels=1)) as report:
         for dtype in (torch.float32, torch.float64):
             whole(16, 16, dtype=dtype) @ whole(16, 16, dtype=dtype)
@@ -178,7 +179,7 @@ def test_tf32_is_not_multiplied_by_a_fast_rule(monkeypatch, tf32):
 
 
 def test_alpha_shrinks_a_half_precision_product_before_it_is_rounded(monkeypatch):
-    monkeypatch.setattr(product, "_device_of", lambda tensor: "cuda")
+    monkeypatch.setattr(product, "_device_of", lambda tensor: Device("cuda"))
     a, b, bias = (torch.full((2, 16, 16), x, dtype=torch.float16) for x in (256, 128, 1))
     with all_fast(FAST, calls=1) as report:
         c = torch.baddbmm(bias, a, b, alpha=2**-10, beta=3)

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import fmm_backends as fmm
-from fmm_backends.runtime import hooks
+from fmm_backends.scopes import hooks
 from tests.support import gaussian
 
 NATIVE, N = fmm.Policy(engine="native"), 40

@@ -6,10 +6,10 @@ import pytest
 import fmm_backends as fmm
 from fmm_backends.core.guard import floors
 from fmm_backends.core.routes import Reason
-from fmm_backends.experiments import workloads
-from fmm_backends.experiments.refusals import KINDS
-from fmm_backends.experiments.stress import error_over_promise
 from tests.support import routed
+from tools import workloads
+from tools.refusals import KINDS
+from tools.stress import error_over_promise
 
 pytestmark = pytest.mark.usefixtures("two_zen_cores")
 

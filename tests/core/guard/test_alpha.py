@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import fmm_backends as fmm
-from fmm_backends.experiments.stress import error_over_promise
+from tools.stress import error_over_promise
 
 
 def scaled_product(a, b, alpha, policy):

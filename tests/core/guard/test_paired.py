@@ -7,15 +7,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import fmm_backends as fmm
-from fmm_backends import native
 from fmm_backends.core.guard.budget import Variant
 from fmm_backends.core.kernels import Paired
 from fmm_backends.core.policy import PRESETS
 from fmm_backends.core.routes import Reason
-from fmm_backends.experiments import stress
-from fmm_backends.experiments.families import Family, Knobs
-from fmm_backends.experiments.stress import error_over_promise
+from fmm_backends.engines.staged import native
 from tests.support import candidate_of, errors, gaussian, routed
+from tools import stress
+from tools.families import Family, Knobs
+from tools.stress import error_over_promise
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -183,8 +183,8 @@ def test_it_runs_only_where_its_theorem_covers_the_promise(k, levels):
 
 
 def test_a_short_search_finds_nothing_near_the_promise():
-    probes = stress.search(range(16), ["paired"], "accurate", largest=1 << 17)
-    findings = [finding for found in probes for finding in found]
+    climbs = stress.search(range(16), ["paired"], "accurate", largest=1 << 17)
+    findings = [finding for found in climbs for finding in found]
     assert {finding.levels for finding in findings} >= {0, 1}
     assert max(findings).ratio < 0.5
 

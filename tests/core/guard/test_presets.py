@@ -10,10 +10,11 @@ import pytest
 import fmm_backends as fmm
 from fmm_backends.core.policy import PRESETS
 from fmm_backends.core.routes import Reason
+from fmm_backends.engines.staged import native
+from fmm_backends.engines.staged.native.scanner import NativeScanner
 from fmm_backends.experiments.scaled import sample
-from fmm_backends.experiments.stress import error_over_promise
-from fmm_backends.native.scanner import NativeScanner
 from tests.support import errors, gaussian, routed
+from tools.stress import error_over_promise
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -168,8 +169,11 @@ def test_error_bound_holds_for_each_entry(engine, preset, scaling):
     a, b = gaussian(40, k) * np.float32(1.1) ** np.arange(40, dtype="f")[:, None], gaussian(k, 30)
     policy = fmm.Policy(preset, levels=1, engine=engine, scaling=scaling)
     c, record = routed(a, b, preset, levels=1, engine=engine, scaling=scaling)
-    assert record.levels == 1 or (policy.is_entrywise and scaling in ("none", "inside"))
-    assert record.levels == 0 or scaling == "auto" or record.scaling == str(scaling)
+    if policy.is_entrywise and scaling in ("none", "inside"):  # which leave the rows uneven
+        assert (record.levels, record.reason) == (0, Reason.AT_RISK)
+    else:
+        assert record.levels == 1
+        assert str(scaling) in ("auto", record.scaling)
     assert (errors(a, b, c) <= fmm.error_bound(a, b, policy)).all()
 
 
@@ -195,11 +199,11 @@ def test_the_floating_point_environment_is_left_as_it_was(size):
     libm, everything = ctypes.CDLL(ctypes.util.find_library("m")), 0x3F
     a, b, c = np.full((3, size, size), 1e30, "f")
     method = fmm.plan(size, size, size, "float32", fmm.Policy(levels=0)).methods[0]
-    fmm.native.multiply(method, a, b, c, 2)  # the grouping is priced once, in floating point
+    native.multiply(method, a, b, c, 2)  # the grouping is priced once, in floating point
     gc.collect()  # none is then due: Dask times collections, in floating point
     libm.feclearexcept(everything)
     before = libm.fetestexcept(everything), libm.fegetround()
-    fmm.native.multiply(method, a, b, c, 2)
+    native.multiply(method, a, b, c, 2)
     after = libm.fetestexcept(everything), libm.fegetround()
     assert not np.isfinite(c).any()  # so flags were raised inside
     assert after == before

@@ -6,9 +6,9 @@ import pytest
 import fmm_backends as fmm
 from fmm_backends.core import guard
 from fmm_backends.core.routes import Reason
-from fmm_backends.experiments import refusals, stress
-from fmm_backends.experiments.stress import error_over_promise
 from tests.support import gaussian, routed
+from tools import refusals, stress
+from tools.stress import error_over_promise
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -31,15 +31,30 @@ DIAGONALS = {
 }
 
 
-@ENGINES
+def diagonal_pair(kind):
+    """Their product is not symmetric, even if the first is."""
+    a = DIAGONALS[kind](1024)
+    return a, a * (1 + uniform(1024) / 8)
+
+
+@pytest.mark.parametrize("engine", ["native", "blas"])
 @pytest.mark.parametrize("levels", [1, 2, 3])
 @pytest.mark.parametrize("kind", DIAGONALS)
-def test_a_dominant_diagonal_keeps_the_promise(engine, levels, kind):
-    a = DIAGONALS[kind](1024)
-    b = a * np.float32(1.1)  # no Gram product, even if `a` is symmetric
+def test_a_dominant_diagonal_is_split_off_and_keeps_the_promise(engine, levels, kind):
+    a, b = diagonal_pair(kind)
     c, record = routed(a, b, "accurate", levels=levels, engine=engine)
-    assert record.levels < levels or levels == 1 or "diagonal is split" in record.reason
+    assert (record.levels, Reason.DIAGONAL in record.reason) == (levels, True)
     assert error_over_promise(a, b, c) <= 0.5
+
+
+@pytest.mark.parametrize("levels", [1, 2, 3])
+@pytest.mark.parametrize("kind", DIAGONALS)
+def test_one_that_is_not_split_off_is_refused_and_with_cause(levels, kind):
+    a, b = diagonal_pair(kind)
+    record = routed(a, b, "accurate", levels=levels, engine="portable")[1]
+    assert (record.levels, record.reason) == (0, Reason.AT_RISK)
+    unguarded = routed(a, b, "fast", levels=levels, engine="portable")[0]
+    assert error_over_promise(a, b, unguarded) > 0.4 * levels**2
 
 
 def test_the_default_policy_keeps_it_on_a_large_one():
@@ -52,8 +67,8 @@ def test_the_default_policy_keeps_it_on_a_large_one():
 
 
 def test_a_short_search_finds_nothing_near_the_promise():
-    probes = stress.search(range(24), ["native", "blas", "portable"], "accurate", largest=1 << 17)
-    findings = [finding for found in probes for finding in found]
+    climbs = stress.search(range(24), ["native", "blas", "portable"], "accurate", largest=1 << 17)
+    findings = [finding for found in climbs for finding in found]
     assert len(findings) > 150
     assert {finding.levels for finding in findings} >= {1, 2, 3}
     assert max(findings).ratio < 0.5

@@ -8,19 +8,18 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import fmm_backends as fmm
-from fmm_backends import native
 from fmm_backends.core import guard
 from fmm_backends.core.guard import floors
 from fmm_backends.core.guard.budget import Variant
 from fmm_backends.core.kernels import Plain
 from fmm_backends.core.routes import Reason
 from fmm_backends.core.scaling import Factors
-from fmm_backends.experiments.families import Family, Knobs
-from fmm_backends.experiments.stress import error_over_promise
-from fmm_backends.runtime import execution
-from fmm_backends.runtime.decision import Part
+from fmm_backends.engines.staged import execution, native
+from fmm_backends.engines.staged.decision import Part
 from tests.core.guard import theorem
 from tests.support import candidate_of, errors, gaussian, product_of, routed
+from tools.families import Family, Knobs
+from tools.stress import error_over_promise
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -10,9 +10,9 @@ from fmm_backends.core import guard
 from fmm_backends.core.policy import PRESETS
 from fmm_backends.core.routes import Reason
 from fmm_backends.core.scaling import Factors
-from fmm_backends.experiments.stress import error_over_promise
-from fmm_backends.runtime.decision import decide
+from fmm_backends.engines.staged.decision import decide
 from tests.support import errors, gaussian, product_of, routed
+from tools.stress import error_over_promise
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -7,11 +7,11 @@ import pytest
 
 import fmm_backends as fmm
 from fmm_backends.core.routes import Reason
-from fmm_backends.experiments import refusals
-from fmm_backends.native.scanner import NativeScanner
-from fmm_backends.runtime import structured
-from fmm_backends.runtime.decision import decide
+from fmm_backends.engines.staged import structured
+from fmm_backends.engines.staged.decision import decide
+from fmm_backends.engines.staged.native.scanner import NativeScanner
 from tests.support import gaussian, product_of
+from tools import refusals
 
 
 @pytest.fixture

@@ -9,8 +9,8 @@ from fmm_backends.core.guard.budget import Variant
 from fmm_backends.core.guard.operand import spread
 from fmm_backends.core.guard.repetition import checksum, repetition
 from fmm_backends.core.guard.trial import Trial
-from fmm_backends.experiments.stress import error_over_promise
 from tests.support import candidate_of, gaussian, routed
+from tools.stress import error_over_promise
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -134,12 +134,13 @@ def test_terms_that_are_regular_though_no_line_is_keep_the_promise(engine, kind)
     a, b = (x.astype("f") for x in REGULAR_TERMS[kind])
     found = [routed(a, b.T, "accurate", levels=levels, engine=engine) for levels in (1, 2, 3)]
     assert max(error_over_promise(a, b.T, c) for c, _ in found) <= 0.5
-    assert any(record.levels for _, record in found)
+    is_refused = (engine, kind) == ("portable", "gradings cancel")
+    assert any(record.levels for _, record in found) != is_refused
 
 
 def test_an_estimate_that_the_trial_belies_is_replaced_by_the_worst_case(monkeypatch):
-    a, b = gaussian(256, 1024), gaussian(1024, 192)
-    plan = fmm.plan(256, 1024, 192, "float32", fmm.Policy(levels=2))
+    a, b = gaussian(256, 2048), gaussian(2048, 192)
+    plan = fmm.plan(256, 2048, 192, "float32", fmm.Policy(levels=2))
     usual = candidate_of(plan, a, b).verdict(method := plan.methods[0])
     monkeypatch.setattr(Trial, "is_within", lambda *_: False)
     belied = candidate_of(plan, a, b).verdict(method)

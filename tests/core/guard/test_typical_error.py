@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import fmm_backends as fmm
-from fmm_backends import native
 from fmm_backends.core.kernels import BLAS_CHAIN, Paired, Plain
 from fmm_backends.core.planner.method import Method
 from fmm_backends.core.routes import Reason
+from fmm_backends.engines.staged import native
 from tests.crossed import internals
 from tests.support import errors, gaussian, routed
 
@@ -93,7 +93,8 @@ def test_lines_beside_others_that_have_an_offset(share, is_sorted, dtype):
     b[:, columns] += 3
     c, record = routed(a, b, "accurate")
     assert record.engine == "framework" or over_a_blas(a, b, c, ~rows, ~columns) <= 4
-    assert share < 0.5 or record.reason == Reason.UNTYPICAL
+    if share == 0.5:
+        assert (record.levels, record.reason in (Reason.UNTYPICAL, Reason.LOWERED)) == (0, True)
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])

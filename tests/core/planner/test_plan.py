@@ -7,10 +7,12 @@ import torch
 import fmm_backends as fmm
 from fmm_backends import Policy, Tree
 from fmm_backends.core.planner.machine import Machine
-from fmm_backends.core.planner.plan import NO_ENGINE, Problem, make_plan
+from fmm_backends.core.planner.problem import Device, Problem
 from fmm_backends.core.routes import Reason
-from fmm_backends.runtime import frameworks
-from fmm_backends.runtime.rates import default_rates
+from fmm_backends.engines.choice import make_plan
+from fmm_backends.machine import frameworks
+from fmm_backends.machine.library import NO_ENGINE
+from fmm_backends.machine.rates import default_rates
 
 INTEL = Machine(True, (8, 64), default_rates(64, "skylake", half_units=[]))
 # As tuned where torch's BLAS is slow.
@@ -130,7 +132,7 @@ def test_without_the_compiled_engine_the_plan_says_so():
 
 
 def test_other_devices_need_a_forced_tree_or_a_profile():
-    where = {"framework": "torch", "device": "cuda"}
+    where = {"framework": "torch", "device": Device("cuda")}
     tuned = dataclasses.replace(INTEL, rates={**INTEL.rates, "portable.torch.cuda": 8192.0})
     assert planned(8192, 8192, 8192, **where).engine == "framework"
     assert planned(4096, 4096, 4096, machine=tuned, **where).engine == "framework"

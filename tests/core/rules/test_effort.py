@@ -14,7 +14,7 @@ from fmm_backends.core.rules.catalogue import rules
 from fmm_backends.core.rules.formats import limits
 from tests.core.rules import writers
 
-LARGE = rules()["found_234_20"].kron(rules()["strassen"])  # enough for a probe to go first
+LARGE = rules()["found_234_20"].kron(rules()["strassen"])  # enough for a spot check to go first
 
 
 @pytest.fixture
@@ -47,7 +47,7 @@ def changed(row, change):
         (lambda x: -x, "only mod 2"),
         (lambda x: x * Fraction(1025, 1024), "approximate"),
         (lambda x: 2 * x, r"equations fail.*A\[3, 5\]"),
-        (lambda x: x * (1 + 65521), r"equations fail.*A\[3, 5\]"),  # the probe's own prime
+        (lambda x: x * (1 + 65521), r"equations fail.*A\[3, 5\]"),  # the spot check's own prime
     ],
 )
 def test_a_fault_in_the_last_row_is_found_at_once(read, exact_rows, write, change, cause):
@@ -63,7 +63,7 @@ def test_only_the_exact_check_accepts(exact_rows, scale):
     rule = writers.rescaled(LARGE, [scale] * LARGE.rank)
     assert len(exact_rows) == len(rule.u)
     u = [list(row) for row in rule.u]
-    u[-1][0] += Fraction(2 * 65521, 3**50)  # which no channel of the probe can see
+    u[-1][0] += Fraction(2 * 65521, 3**50)  # which no channel of the spot check can see
     with pytest.raises(ValueError, match="not a rule"):
         Rule(u, rule.v, rule.w)
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 from fmm_backends.core import brent
 from fmm_backends.core.brent import Shape, Table
 from fmm_backends.core.coded import Coded
-from fmm_backends.core.probe import Probe
 from fmm_backends.core.rules.formats import limits
+from fmm_backends.core.spot_check import SpotCheck
 
 
 class Contents(NamedTuple):
@@ -51,12 +51,12 @@ def best_fitting(readings: Iterable[tuple[Table, Sequence[Shape]]], name: str) -
     """
     layouts = []
     for rows, shapes in readings:
-        probe = Probe(Coded(rows))
+        check = SpotCheck(Coded(rows))
         for shape, is_transposed in itertools.product(shapes, (False, True)):
-            mod_prime, mod_2, squared = probe.misfit(shape, is_transposed)
+            mod_prime, mod_2, squared = check.misfit(shape, is_transposed)
             misfit = mod_prime.any(), mod_2.any(), squared.sum()
             layouts.append((misfit, rows, shape, is_transposed))
-        del probe  # it is large
+        del check  # it is large
     _, rows, (m, k, n), is_transposed = min(layouts, key=lambda layout: layout[0])
     u, v, w = rows[: m * k], rows[m * k : -m * n], rows[-m * n :]
     rule = Contents(u, v, untransposed(w, m, n) if is_transposed else w, (m, k, n), name)

@@ -1,0 +1,40 @@
+"""A product as the planner sees it."""
+
+from typing import NamedTuple
+
+from fmm_backends.core.brent import Shape
+from fmm_backends.core.planner.machine import Framework
+
+TOO_SMALL = "too small to gain"
+THIN = 16  # up to this side, libraries have special kernels that are not modelled
+
+
+class Device(NamedTuple):
+    """Where the arrays are, as their framework names it. Its `kind` keys the planner's rates."""
+
+    kind: str
+    number: int | None = None
+
+
+HOST = Device("cpu")  # whose arrays can be seen as NumPy's
+
+
+class Problem(NamedTuple):
+    """`batch` products of m×k by k×n.
+
+    `threads` is our count, and `stock_threads` the framework's, should it differ.
+    """
+
+    m: int
+    k: int
+    n: int
+    dtype: str
+    framework: Framework
+    batch: int = 1
+    threads: int | None = None
+    device: Device = HOST
+    stock_threads: int | None = None
+
+    @property
+    def shape(self) -> Shape:
+        return self.m, self.k, self.n

@@ -1,0 +1,82 @@
+"""The portable engine as a `Backend`."""
+
+import math
+from collections.abc import Iterator
+
+from fmm_backends.core import guard
+from fmm_backends.core.guard import Verdict
+from fmm_backends.core.kernels import LIBRARY
+from fmm_backends.core.planner.machine import Machine
+from fmm_backends.core.planner.method import Method
+from fmm_backends.core.planner.plan import Plan
+from fmm_backends.core.planner.prices import Prices, strassen
+from fmm_backends.core.planner.problem import Problem
+from fmm_backends.core.policy import Policy
+from fmm_backends.engines.outcome import Declined, Done, Outcome
+from fmm_backends.engines.portable import product as portable
+from fmm_backends.engines.product import Product, finished
+
+NAME = "portable"
+TRACED = "the data checks run inside the compiled graph, which may fall back with no record"
+
+_MOST_LEVELS = 4
+
+
+class _Prices(Prices):
+    """All that is known is the side from which a level pays on a device, if `tune` found one."""
+
+    @property
+    def _levels(self) -> int:
+        problem, side = self.problem, min(self.problem.shape)
+        key = f"{NAME}.{problem.framework.name}.{problem.device.kind}"
+        least = self.machine.rates.get(key, math.inf)
+        if self.dtype.kind == "integer" or side < least:
+            return 0
+        return min(_MOST_LEVELS, 1 + int(math.log2(side / least)))
+
+    @property
+    def refusal(self) -> str:
+        return "" if self._levels else "the portable engine would not be faster"
+
+    def ranked(self) -> Iterator[Method]:
+        for levels in range(max(1, self._levels), 0, -1):
+            method = Method(strassen(levels), 3 if self.dtype.kind == "complex" else 1, self.kernel)
+            if levels == 1 or self.typical(method):
+                yield method
+        yield self.classical
+
+    def pays(self, method: Method) -> bool:
+        return 0 < method.tree.levels <= self._levels
+
+    def workspace(self, method: Method) -> int | None:
+        """Widened, scaled and padded operands, their sums, and the products that await joining."""
+        (m, k, n), parts = self.problem.shape, min(method.products, 2)
+        needed = self.problem.batch * (4 * (m + n) * k + 6 * m * n) * parts * self.width
+        most = self.policy.max_workspace
+        return needed if most is None or needed <= most else None
+
+
+def obstacle(problem: Problem, machine: Machine) -> None:
+    return None
+
+
+def offers(problem: Problem, policy: Policy, machine: Machine) -> list[Plan]:
+    return [_Prices(problem, policy, machine, NAME, LIBRARY).offer()]
+
+
+def run(plan: Plan, product: Product) -> Outcome:
+    a, b = product.operands()
+    if product.caller.cond:  # the arrays have no values yet, and so are never declined
+        c = portable.narrowed(portable.multiply_traced(plan, a, b, product.caller.cond), a.dtype)
+        return Done(c, NAME, Verdict.as_planned(plan), f"{plan.reason}; {TRACED}", None)
+    reason, c = guard.refusal(plan, product.alpha), None
+    verdict = Verdict(None, reason) if reason else portable.examine(plan, a, b, product.alpha)
+    if verdict.method:
+        verdict, c = portable.multiply(plan, verdict, a, b)
+    if c is None:
+        return Declined(verdict.text(plan), verdict.refusal)
+    if product.out is None:
+        c = portable.narrowed(finished(c, product.alpha, product.beta, product.bias), a.dtype)
+        return Done(c, NAME, verdict, verdict.text(plan))
+    product.finish(c)
+    return Done(product.out, NAME, verdict, verdict.text(plan))

@@ -1,0 +1,1 @@
+"""The machine and the process: processor, cores, memory, signals, and the rates that price them."""

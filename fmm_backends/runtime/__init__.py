@@ -1,1 +1,0 @@
-"""What happens to a product: the scope in force, its route to an engine, and the report."""

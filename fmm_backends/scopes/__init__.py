@@ -1,0 +1,1 @@
+"""Where a policy is in force: scopes, their workers, and the installing of hooks."""
