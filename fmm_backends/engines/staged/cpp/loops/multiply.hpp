@@ -88,8 +88,10 @@ class Multiply {
     const Index grains = ceil_div(step_.rows.count, kPadding);
     const auto [first, last] = queue_.take(team_, shares_.leaves * shares_.blocks * grains, grains,
                                            kFewestRows / kPadding);
+    // The rows that are taken last should be short ones, or one thread ends long after the others.
+    const bool is_lower = pattern_.highest <= 0 && last > first;
     const Index unit = first / grains, block = unit % shares_.blocks,
-                top = first % grains * kPadding;
+                top = (is_lower ? (unit + 1) * grains - last : first % grains) * kPadding;
     const Span panels{shares_.panels * block / shares_.blocks,
                       shares_.panels * (block + 1) / shares_.blocks};
     const Index end = round_up(step_.rows.count, kernels_.rows);
