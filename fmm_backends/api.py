@@ -17,7 +17,9 @@ from fmm_backends.core.planner.prices import forced_tree
 from fmm_backends.core.planner.problem import Problem
 from fmm_backends.core.policy import Policy, as_policy
 from fmm_backends.core.tree import Tree
-from fmm_backends.machine import frameworks
+from fmm_backends.engines.choice import make_plan
+from fmm_backends.machine import frameworks, profile
+from fmm_backends.machine.threads import MOST_THREADS
 from fmm_backends.scopes import hooks
 from fmm_backends.scopes.scope import Scope, active, quietly
 
@@ -71,7 +73,15 @@ def matmul(a: Array, b: Array, policy: Policy | str | None = None) -> Array:
     return hooks.adapter_of(adapter).matmul(a, b, scope)
 
 
-def plan(m: int, k: int, n: int, dtype: Any, policy: Policy | str | None = None) -> Plan:
+def plan(
+    m: int,
+    k: int,
+    n: int,
+    dtype: Any,
+    policy: Policy | str | None = None,
+    *,
+    threads: int | None = None,
+) -> Plan:
     """How an m×k by k×n product of NumPy arrays would run, before the data checks.
 
     Parameters
@@ -80,16 +90,18 @@ def plan(m: int, k: int, n: int, dtype: Any, policy: Policy | str | None = None)
     dtype : str or dtype
     policy : str or Policy, optional
         By default the policy in force, or "accurate" if there is none.
+    threads : int, optional
+        How many both we and NumPy would have, whatever this machine's cores. By default NumPy's.
 
     Returns
     -------
     Plan
-        For this machine and NumPy's thread count. Nothing is multiplied or timed.
+        For this processor. Nothing is multiplied or timed.
 
     Raises
     ------
     TypeError, ValueError
-        If a size is no whole number or is negative, or `policy` is no policy.
+        If a size is no whole number or is negative, `threads` is under 1, or `policy` is no policy.
 
     Examples
     --------
@@ -103,7 +115,12 @@ def plan(m: int, k: int, n: int, dtype: Any, policy: Policy | str | None = None)
         whole("m", m), whole("k", k), whole("n", n), dtypes.name_of(dtype), frameworks.NUMPY
     )
     policy = _resolved(policy)
-    return _under_own_names(routing.plan_for(problem, policy), policy)
+    if threads is None:
+        return _under_own_names(routing.plan_for(problem, policy), policy)
+    if not 1 <= (count := whole("threads", threads)) <= MOST_THREADS:
+        raise ValueError(f"threads must be from 1 to {MOST_THREADS}, not {count}")
+    problem = problem._replace(threads=count, stock_threads=count)
+    return _under_own_names(make_plan(problem, policy, profile.machine()), policy)
 
 
 def error_bound(a: Array, b: Array, policy: Policy | str | None = None) -> Array:

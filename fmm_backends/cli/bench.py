@@ -27,7 +27,12 @@ from fmm_backends.reports.record import Record
 from fmm_backends.tuning import calibration, racing, timing
 
 _SIZES = (1024, 2048, 4096)
+_WIDTH = 100
 _LEFT_ALONE = "left alone"
+_LEGEND = (
+    "Speed is over the fastest framework, with its 95% interval. L is the depth. "
+    "The control is a framework against itself."
+)
 
 
 class Row(NamedTuple):
@@ -81,10 +86,13 @@ def main(args: argparse.Namespace) -> int:
         return fail(f"--levels must be from 0 to {MAX_LEVELS}", MISUSED)
     shapes = [tuple(args.shape)] if args.shape else [(size,) * 3 for size in args.sizes]
     cases = [(shape, dtype) for dtype in args.dtype for shape in shapes]
-    console = Console(width=None if sys.stdout.isatty() else 200)
+    console = Console(width=min(_WIDTH, Console().width) if sys.stdout.isatty() else _WIDTH)
     steps = track(cases, "Timing", console=console, transient=True, auto_refresh=False)
     rows = [_measure(shape, dtype, args) for shape, dtype in steps]
-    console.print(_table(rows))
+    for row in rows:
+        console.print(_table(row))
+    facts = ", ".join(f"{name} {value}" for name, value in library.describe().items())
+    console.print(f"{_LEGEND}\n{profile.identity()['cpu']}: {facts}", highlight=False, markup=False)
     if args.phases and library.extension:
         console.print(_phases(cases, args))
     if args.plot:
@@ -122,35 +130,24 @@ def _measure(shape: Shape, dtype: str, args: argparse.Namespace) -> Row:
     return Row(shape, dtype, racing.race(stock, ours, args.rounds, args.seconds), routes)
 
 
-def _table(rows: list[Row]) -> Table:
-    facts = ", ".join(f"{name} {value}" for name, value in library.describe().items())
-    caption = (
-        "Frameworks in GFLOPS. Ours as speed over the fastest of them, with its 95% interval, "
-        "and in seconds. The control is a framework against itself.\n"
-        f"{profile.identity()['cpu']}: {facts}"
+def _table(row: Row) -> Table:
+    race = row.race
+    title = f"{'×'.join(map(str, row.shape))} {row.dtype}, {race.rounds} rounds"
+    caption = f"control {race.control}" + ("" if race.counts else ", so this run does not count")
+    columns = "", "speed", "GFLOPS", "seconds", "first call", "route"
+    table = Table(
+        *columns, title=title, caption=caption, title_justify="left", caption_justify="left"
     )
-    rivals = [str(name) for name in rows[0].race.rivals]
-    table = Table("m×k×n", "dtype", *rivals, *rows[0].routes, "control", caption=caption)
-    for row in rows:
-        race = row.race
-        ours = (_cell(row, name) for name in row.routes)
-        control = f"{race.control}\n{race.rounds} rounds"
-        if not race.counts:
-            control += "\ndoes not count"
-        stock = (f"{row.rate(name):.1f}" for name in rivals)
-        table.add_row("×".join(map(str, row.shape)), row.dtype, *stock, *ours, control)
+    for name in race.first:
+        speed = "" if name == race.baseline else str(race.speed(name))
+        times = f"{race.seconds(name):.3g}", f"{race.first[name]:.3g}"
+        table.add_row(name, speed, f"{row.rate(name):.1f}", *times, row.routes.get(name, ""))
     return table
 
 
-def _cell(row: Row, name: str) -> str:
-    race = row.race
-    others = (f"{race.speed(name, x)} over {x}" for x in race.rivals if x != race.baseline)
-    seconds = f"{race.seconds(name):.3g} s, first {race.first[name]:.3g} s"
-    return "\n".join([str(race.speed(name)), *others, row.routes[name], seconds])
-
-
 def _phases(cases: list[tuple[Shape, str]], args: argparse.Namespace) -> Table:
-    table = Table("m×k×n", "dtype", "policy", "levels", "stage", "multiply", "gather", "workspace")
+    columns = "m×k×n", "dtype", "policy", "L", "stage", "multiply", "gather", "workspace"
+    table = Table(*columns)
     for shape, dtype in cases:
         a, b = _operands(shape, dtype, args)
         for name, policy in _policies(args).items():

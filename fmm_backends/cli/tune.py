@@ -7,7 +7,7 @@ from rich.progress import Progress
 import fmm_backends as fmm
 from fmm_backends.cli.common import INTERRUPTED, fail, positive
 from fmm_backends.machine import profile
-from fmm_backends.tuning.calibration import Calibration
+from fmm_backends.tuning.calibration import Calibration, Disturbed
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -28,6 +28,8 @@ def main(args: argparse.Namespace) -> int:
         file = profile.save(calibration.rates())
     except KeyboardInterrupt:
         return fail("interrupted; the profile is unchanged", INTERRUPTED)
+    except Disturbed as error:
+        return fail(f"nothing is saved, as the machine is too busy: {error}")
     except OSError as error:
         return fail(f"cannot store the profile: {error}")
     print(*calibration.notes, f"Saved {file}", sep="\n")

@@ -20,7 +20,7 @@ from fmm_backends.core.planner.machine import Machine
 from fmm_backends.core.text import escaped
 from fmm_backends.machine import library, spinning
 from fmm_backends.machine.processor import processor
-from fmm_backends.machine.rates import FITTED, OTHER_X86, default_rates
+from fmm_backends.machine.rates import FITTED, MEASURED_THREADS, OTHER_X86, default_rates
 
 VERSION = 1
 _LARGEST_FILE = 1 << 20
@@ -97,7 +97,8 @@ def machine() -> Machine:
     """This machine, tuned if there is a usable profile. An unusable one gives one warning."""
     known, file = untuned(), stored()
     try:
-        known.rates.update(read(file) if file else {})
+        if file:
+            known.rates.update({"threads": MEASURED_THREADS} | read(file))
     except FileNotFoundError:
         pass
     except (OSError, ValueError) as error:

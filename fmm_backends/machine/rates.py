@@ -7,6 +7,7 @@ from fmm_backends.core.dtypes import DTYPES
 
 OTHER_X86 = "other x86"
 FITTED = ("skylake", "sapphire", "zen3")  # any other core is worth tuning
+MEASURED_THREADS = 2.0
 
 
 class _Core(NamedTuple):
@@ -30,7 +31,7 @@ _FITTED = {
 _ON_SAPPHIRE = _FITTED | {64: {"numpy": 0.87, "torch": 1.02, "jax": 0.83}}
 _ON_ZEN_3 = _FITTED | {32: {"numpy": 0.92, "torch": 0.84, "jax": 0.85}}
 _ON_ZEN_5 = {"numpy": 0.95, "torch": 0.45, "jax": 1.0}
-_AHEAD = {width: dict.fromkeys(shares, 1.02) for width, shares in _FITTED.items()}
+_AHEAD = {width: dict.fromkeys(shares, 1 / 0.8) for width, shares in _FITTED.items()}
 _CORES = {
     "skylake": _Core(80e9, _FITTED, stage=5e9, gather=8e9, scan=7e9),
     "sapphire": _Core(140e9, _ON_SAPPHIRE, 10e9, 16e9, scan=10e9, double=1.07, calls=0.8),
@@ -46,8 +47,8 @@ _CORES = {
         double=0.91,
         calls=0.5,
     ),
-    # Each guess is against us: fast arithmetic beside slow memory makes a level dear, and every
-    # framework's kernel beats ours. Not by much, though, since both have the same vector units.
+    # Each guess is against us: fast arithmetic beside slow memory makes a level dear, and our
+    # kernel runs at 0.8 of every framework's, as it does beside MKL's on Ice Lake.
     OTHER_X86: _Core(100e9, _AHEAD, stage=6e9, gather=8e9, scan=7e9),
 }
 # Elsewhere a framework may have units that we lack, and is taken to be as fast as with Apple's.
@@ -67,6 +68,7 @@ def default_rates(
     - `bandwidth`: the most that all threads together move;
     - `fault`: bytes per second of fresh memory in small pages, which torch's and JAX's results get;
     - `step`, `call`, `checks`: how many empty steps, products and guards would fit in a second;
+    - `threads`: the most on which all this was measured. A core that never was has none;
     - `portable.<framework>.<device>`: from what size one level pays there. No default.
 
     `core` is a `Processor.core` or `OTHER_X86` if our kernel has the widest units, and else None.
@@ -94,6 +96,8 @@ def default_rates(
         "stock.torch.integer": 5e9,
         "stock.jax.integer": 8e9,
     }
+    if core not in (None, OTHER_X86):
+        rates["threads"] = MEASURED_THREADS
     for framework in ("numpy", "torch", "jax"):
         stock = figures.shares[vector_bytes][framework] * single if core else _UNKNOWN_STOCK
         for dtype in ("float32", "float64", "complex64", "complex128", "bfloat16", "float16"):

@@ -11,7 +11,7 @@ import threadpoolctl
 from fmm_backends.machine.resources import cgroup_quotas
 
 NAME = "fmm_backends"  # in threadpoolctl
-_MOST = 1024
+MOST_THREADS = 1024
 # With any of these set, an OpenMP runtime pins the main thread as it loads.
 _BINDINGS = ("OMP_PROC_BIND", "OMP_PLACES", "GOMP_CPU_AFFINITY", "KMP_AFFINITY")
 # We keep to this, but XLA's own float32 product does not, so it is priced on all its threads.
@@ -52,7 +52,7 @@ def thread_counts(framework: str, setting: int | None) -> tuple[int, int]:
 def _numpy_threads() -> int:
     blas = _numpy_blas()
     asked = blas.get_num_threads() if blas else _asked("VECLIB_MAXIMUM_THREADS", "OMP_NUM_THREADS")
-    return min(max(asked or _MOST, 1), cores())
+    return min(max(asked or MOST_THREADS, 1), cores())
 
 
 @cache
@@ -72,8 +72,10 @@ def _asked(*variables: str) -> int | None:
 def cores() -> int:
     """How many the process may keep busy, by its CPU affinity and its cgroups' quotas."""
     if not hasattr(os, "sched_getaffinity"):
-        return min(_MOST, os.cpu_count() or 1)
-    return min(_MOST, len(original_cpus() or os.sched_getaffinity(os.getpid())), *cgroup_quotas())
+        return min(MOST_THREADS, os.cpu_count() or 1)
+    return min(
+        MOST_THREADS, len(original_cpus() or os.sched_getaffinity(os.getpid())), *cgroup_quotas()
+    )
 
 
 @cache

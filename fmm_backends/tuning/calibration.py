@@ -19,6 +19,7 @@ from fmm_backends.engines.choice import make_plan
 from fmm_backends.engines.staged import native
 from fmm_backends.engines.staged.cost import Timing
 from fmm_backends.machine import frameworks, profile
+from fmm_backends.machine.rates import MEASURED_THREADS
 from fmm_backends.machine.threads import thread_limit
 from fmm_backends.tuning import racing, timing
 
@@ -26,7 +27,13 @@ _ROUNDS = 8
 _SLOW_DTYPES = ("int32", "int64", "float16", "bfloat16")
 _COMPLEX = {"float32": "complex64", "float64": "complex128"}
 _TRIALS = ((1.5, 1.5, 1.5), (2, 2, 2), (3, 0.75, 3), (3, 3, 3), (4, 4, 4))  # times the base size
+_WIDEST_CONTROL = 1.35  # the ratio of its interval's ends
 _SATURATED = 0.75  # threads that move less than this share of their own rates have met a limit
+
+
+class Disturbed(Exception):
+    """The control, a product raced against itself, did not tie. So no figure can be trusted."""
+
 
 Task = tuple[str, Callable[[], None]]
 
@@ -129,19 +136,25 @@ class Calibration:
         theirs = {name: timing.product(name, a, b) for name in names}
         ours = {"ours": partial(fmm.matmul, a, b, fmm.Policy("fast", levels=0))}
         rounds = _ROUNDS if dtype in _SLOW_DTYPES else 2 * _ROUNDS
-        race = racing.race(ours, theirs, rounds)
-        if not race.counts:
-            race = racing.race(ours, theirs, rounds)
+        race = self._steady_race(ours, theirs, rounds)
         for name in names:
             speed, problem = (
                 race.speed(name),
                 Problem(size, size, size, dtype, frameworks.named(name)),
             )
             self.notes.append(f"{name} {dtype} runs at {speed} of our classical product")
-            if race.counts:
-                self._stock[f"stock.{name}.{dtype}"] = problem, speed.median
-        verdict = "" if race.counts else ", so that is left out"
-        self.notes.append(f"  control: {race.control}{verdict}")
+            self._stock[f"stock.{name}.{dtype}"] = problem, speed.median
+        self.notes.append(f"  control: {race.control}")
+
+    def _steady_race(
+        self, ours: dict[str, Any], theirs: dict[str, Any], rounds: int
+    ) -> racing.Race:
+        """One in twenty fails by chance, so there are further tries, each longer."""
+        for tries in (1, 2, 3):
+            race = racing.race(ours, theirs, tries * rounds)
+            if race.counts and race.control.high <= _WIDEST_CONTROL * race.control.low:
+                return race
+        raise Disturbed(f"the control ran at {race.control}")
 
     def _time_portable(self, framework: str, device: str, make: "_Maker") -> None:
         """Finds the least size at which one portable level pays, while a product is quick."""
@@ -168,6 +181,8 @@ class Calibration:
             rates[name] = model.stock_rate * model.stock / wanted
             if twin := _COMPLEX.get(problem.dtype):
                 rates[f"stock.{problem.framework.name}.{twin}"] = rates[name]
+        if self._default.native:
+            rates["threads"] = max(MEASURED_THREADS, float(self._threads))
         return rates | self._paired | self._portable
 
 

@@ -9,8 +9,9 @@ import numpy as np
 import pytest
 
 import fmm_backends as fmm
-from fmm_backends import cli
-from fmm_backends.machine import processor, profile, threads
+from fmm_backends import cli, routing
+from fmm_backends.core.planner.problem import Problem
+from fmm_backends.machine import frameworks, processor, profile, threads
 from fmm_backends.scopes import hooks
 from tests.support import gaussian, routed
 
@@ -68,9 +69,9 @@ def plan(size, dtype="float32"):
     return fmm.plan(size, size, size, dtype)
 
 
-def printed_report():
+def printed_report(size=800):
     with fmm.enable() as report:
-        np.ones((4, 4)) @ np.ones((4, 4))
+        gaussian(size, size) @ gaussian(size, size, seed=1)
     assert ("fmm tune" in report._repr_html_()) == ("fmm tune" in str(report))
     return str(report)
 
@@ -88,10 +89,37 @@ def test_a_fitted_core_takes_narrow_gains_and_needs_no_tuning(become, cpuinfo, t
 @pytest.mark.parametrize("name", OTHER_X86)
 def test_another_x86_core_takes_clear_gains_alone(become, name):
     become(*OTHER_X86[name])
-    assert plan(2048).engine == "framework"
-    assert plan(4096).levels > 0
+    assert {plan(x, y).engine for x in (2048, 4096) for y in ("f", "d")} == {"framework"}
+    assert fmm.plan(*[16384] * 3, "float32", "balanced").levels > 0
     assert plan(512, "int32").engine == "native"
     assert "fmm tune" in printed_report()
+    assert "fmm tune" not in printed_report(4)
+
+
+@pytest.mark.parametrize("framework", [frameworks.NUMPY, frameworks.TORCH, frameworks.JAX])
+@pytest.mark.parametrize("shape", [(6000, 64, 6000), (20000, 32, 20000), (4096, 768, 3072)])
+def test_a_classical_dense_product_is_taken_only_on_a_measured_core(become, framework, shape):
+    become(*OTHER_X86["Zen 4"])
+    problem = Problem(*shape, "float32", framework)
+    assert not routing.plan_for(problem, fmm.Policy()).is_taken
+    profile.save({f"stock.{framework.name}.float32": 50e9})
+    assert routing.plan_for(problem, fmm.Policy()).is_taken
+
+
+def test_threads_that_were_not_measured_need_a_wider_margin(become):
+    def gains(threads):
+        sizes = range(1024, 16384, 512)
+        plans = [fmm.plan(x, x, x, "float32", "fast", threads=threads) for x in sizes]
+        assert {x.problem.threads for x in plans} == {threads}
+        return [x.speedup for x in plans if x.is_taken]
+
+    become(ZEN_3, AVX2)
+    assert min(gains(2)) < 1.14 < min(cautious := gains(16))
+    profile.save({"threads": 16.0})
+    assert len(gains(16)) > len(cautious)
+    for count, error in ((0, ValueError), (10**6, ValueError), (1.5, TypeError)):
+        with pytest.raises(error, match="threads"):
+            fmm.plan(8, 8, 8, "float32", threads=count)
 
 
 def test_another_x86_core_takes_structure(become):
@@ -112,9 +140,10 @@ def test_another_x86_core_takes_structure(become):
 )
 def test_the_paired_kernel_is_planned_only_where_it_is_known_to_win(become, cpuinfo, tile, kernel):
     become(cpuinfo, tile)
-    assert plan(4096).kernel == kernel
+    policy = fmm.Policy("fast", engine="native")
+    assert fmm.plan(4096, 4096, 4096, "float32", policy).kernel == kernel
     profile.save({"paired": 1.2 if kernel == "plain" else 0.9})
-    assert {plan(4096).kernel, kernel} == {"plain", "paired"}
+    assert {fmm.plan(4096, 4096, 4096, "float32", policy).kernel, kernel} == {"plain", "paired"}
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])

@@ -79,7 +79,19 @@ def test_a_kernel_narrower_than_the_processor_is_not_trusted(monkeypatch):
     assert fmm.plan(32768, 32768, 32768, "float32", "balanced").engine == "blas"
 
 
-def test_tune_stores_a_profile_that_loads(capsys):
+def test_tune_keeps_nothing_from_a_run_whose_control_fails(capsys, monkeypatch):
+    monkeypatch.setattr(racing, "SETTLE", 0)
+    file = profile.save({"stage": 1e9})
+    before = file.read_bytes()
+    for control in ((1.2, 1.1, 1.3), (1.0, 0.5, 3.0)):
+        monkeypatch.setattr(racing.Race, "control", racing.Ratio(*control))
+        assert cli.main(["tune", "--size", "32"]) != 0
+        assert "nothing is saved, as the machine is too busy" in capsys.readouterr().err
+        assert file.read_bytes() == before
+
+
+def test_tune_stores_a_profile_that_loads(capsys, monkeypatch):
+    monkeypatch.setattr(racing.Race, "control", racing.Ratio(1.0, 0.98, 1.02))
     assert cli.main(["tune", "--size", "32"]) == 0
     assert str(profile.path()) in capsys.readouterr().out
     assert profile.read(profile.path()) == profile.machine().rates != profile.untuned().rates
@@ -88,10 +100,26 @@ def test_tune_stores_a_profile_that_loads(capsys):
 def test_bench_prints_a_table_and_plots(capsys, tmp_path):
     plot = tmp_path / "speed.png"
     assert (
-        cli.main(["bench", "64", "32", "48", "--rounds", "6", "--phases", "--plot", str(plot)]) == 0
+        cli.main(
+            [
+                "bench",
+                "64",
+                "32",
+                "48",
+                "--levels",
+                *"0123",
+                "--rounds",
+                "6",
+                "--phases",
+                "--plot",
+                str(plot),
+            ]
+        )
+        == 0
     )
     table = capsys.readouterr().out
     assert all(word in table for word in ("64×32×48", "numpy", "torch", "jax", "0 levels", "fast"))
     assert all(word in table for word in ("control", "6 rounds", "first", "gather", "× ("))
+    assert max(map(len, table.splitlines())) <= 100
     assert plot.read_bytes().startswith(b"\x89PNG")
     assert cli.main(["bench", "64", "32"]) == 2

@@ -6,6 +6,7 @@ from fmm_backends.core.brent import Shape
 from fmm_backends.core.planner.machine import Framework
 
 TOO_SMALL = "too small to gain"
+BOUND_BY_MEMORY = "bound by memory"
 THIN = 16  # up to this side, libraries have special kernels that are not modelled
 
 

@@ -12,7 +12,7 @@ from fmm_backends.core.planner.machine import Machine
 from fmm_backends.core.planner.method import Method
 from fmm_backends.core.planner.plan import Plan, limits_typical_error
 from fmm_backends.core.planner.prices import Prices
-from fmm_backends.core.planner.problem import THIN, TOO_SMALL, Problem
+from fmm_backends.core.planner.problem import BOUND_BY_MEMORY, THIN, TOO_SMALL, Problem
 from fmm_backends.core.planner.schedule import size
 from fmm_backends.core.planner.workspace import workspace_limit
 from fmm_backends.core.policy import Policy
@@ -27,8 +27,10 @@ NATIVE, BLAS = "native", "blas"  # with our kernel for the leaves, and with the 
 
 _MOST_LEVELS = 5
 _MARGIN = 1.02  # we take a product only if predicted to be this much faster
+_UNMEASURED = 0.04  # and this much more for each doubling of the threads that were measured
 _OTHER_RULE_MARGIN = 1.03  # and leave Strassen's rule, the most stable, only for this much
 _BLAS_MARGIN = 1.05  # a framework runs a leaf less well than a whole product, in ways not modelled
+_UNKNOWN_BLAS_MARGIN = 1.15  # as MKL does on Ice Lake
 _SPIN, _CROWDING = 0.13, 0.3  # for so many seconds after its call, a BLAS slows us by this much
 _FRESH = 32 << 20  # the allocator maps a result of this many bytes afresh every time
 
@@ -92,19 +94,36 @@ class Timing(Prices):
         return traffic / min(self._rates[rate] * self._threads, self._rates["bandwidth"])
 
     @property
+    def _has_blas(self) -> bool:
+        return self.dtype.kind != "integer" and self.dtype.itemsize > 2
+
+    @property
     def refusal(self) -> str:
-        has_blas = self.dtype.kind != "integer" and self.dtype.itemsize > 2
-        is_thin = min(self.problem.shape) <= (THIN if has_blas else 1)
-        is_small = is_thin or self.stock < 1.5 * self._calling
-        return TOO_SMALL if is_small else ""
+        is_thin = min(self.problem.shape) <= (THIN if self._has_blas else 1)
+        if self.stock < 1.5 * self._calling:
+            return TOO_SMALL
+        return BOUND_BY_MEMORY if is_thin else ""
+
+    @property
+    def _is_known(self) -> bool:
+        """Whether the rates were measured on such a core."""
+        return "threads" in self._rates
+
+    @cached_property
+    def _margin(self) -> float:
+        doublings = math.log2(self._threads / self._rates.get("threads", 2))
+        return _MARGIN + _UNMEASURED * max(0.0, doublings)
 
     def pays(self, method: Method) -> bool:
-        most = self.stock / _MARGIN - self._wasted_checks(method)
+        if self._has_blas and not (method.needs_guard or self._is_known):
+            return False  # kernel against kernel, which only a measurement can settle
+        most = self.stock / self._margin - self._wasted_checks(method)
         return self._at_least(method) < most and self.seconds(method) < most
 
     def still_paying(self, methods: list[Method]) -> list[Method]:
         """The checks are paid for by then."""
-        paying = (x for x in methods if self.seconds(x) - self._checking(x) < self._rival / _MARGIN)
+        most = self._rival / self._margin
+        paying = (x for x in methods if self.seconds(x) - self._checking(x) < most)
         return sorted(filter(self._is_plausible, paying), key=self.seconds)
 
     def priced(self, plan: Plan) -> Plan:
@@ -192,7 +211,7 @@ class Timing(Prices):
             rate, traffic = self._rates[f"stock.{whose}.{working}"], m * k + k * n + m * n
             call = (1 + math.log2(self._threads)) / self._rates["step"]
             seconds = self._library(2 * m * k * n, rate, traffic * self.width) + call
-            return leaves * seconds * _BLAS_MARGIN
+            return leaves * seconds * (_BLAS_MARGIN if self._is_known else _UNKNOWN_BLAS_MARGIN)
         return leaves * method.kernel.seconds((m, k, n), working, self.machine) / self._threads
 
     def _overhead(self, method: Method) -> float:
