@@ -41,7 +41,7 @@ docs: install
 
 # The core benchmarks on each release and on the checkout's last commit; then asv's site, in
 # .asv/html. Results that are stored already are kept.
-RELEASES := 6836680 9d251f9
+RELEASES := 6836680 9d251f9 3a39060
 track: install
 	$(BIN)/asv machine --yes >/dev/null
 	git rev-parse $(RELEASES) HEAD >build/tracked

@@ -37,17 +37,24 @@ def _solve():
     return lambda: np.linalg.solve(a, b[0])
 
 
+def _svd():
+    a, turn = operands("20000x200x200", "float64")
+    a = a @ turn
+    return lambda: np.linalg.svd(a, full_matrices=False)
+
+
 WORK = {
     "float64 product": lambda: _dense("float64"),
     "float32 product": lambda: _dense("float32"),
     "weighted Gram matrix": _weighted_gram,
     "Cholesky": _cholesky,
     "solve": _solve,
+    "tall SVD": _svd,
 }
 
 
 class Time:
-    """Unmodified NumPy code under plain `enable()`."""
+    """Unmodified NumPy code under plain `enable()`, which may leave it alone on this processor."""
 
     params = ([*WORK],)
     param_names = ("work",)
@@ -57,7 +64,7 @@ class Time:
         self.work = WORK[name]()
 
     def track_accurate(self, _):
-        return relative(checked(policy("accurate"), self.work, 0), self.work, seconds=25)
+        return relative(timing.under(policy("accurate"), self.work), self.work, seconds=25)
 
 
 class Steady:
@@ -83,4 +90,4 @@ class Error:
 
     def track_float32(self, preset):
         a, b = operands("4096x4096x4096", "float32")
-        return largest_error(a, b, checked(policy(preset), lambda: a @ b)())
+        return largest_error(a, b, timing.under(policy(preset), lambda: a @ b)())

@@ -58,10 +58,14 @@ def _multiply(product: Product, scope: Scope) -> Array | None:
     plan = plan_for(product.problem, scope.policy)
     plan, policy = plan.if_structured or plan, scope.policy
     with scope.turn(plan.problem.threads or 1) if plan.is_on_host else nullcontext():
-        stock = Stock.before(product) if policy.verify and not product.caller.cond else None
+        verifies = policy.verify and not product.caller.cond
+        overwrites = verifies and product.out is not None and not product.is_apart
+        stock = Stock.of_product(product) if overwrites else None
         began = time.perf_counter()
         outcome = run(plan, product)
         seconds = time.perf_counter() - began
+        if verifies and not (stock or isinstance(outcome, Declined)):
+            stock = Stock.of_product(product)
     if isinstance(outcome, Queued):
         if not stock:
             scope.record_later(recording.once_resolved(plan.problem, policy, outcome))

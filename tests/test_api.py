@@ -23,7 +23,7 @@ SIGNATURES = {
     "enable": "policy='accurate', *, workers=False",
     "error_bound": "a, b, policy=None",
     "matmul": "a, b, policy=None",
-    "plan": "m, k, n, dtype, policy=None",
+    "plan": "m, k, n, dtype, policy=None, *, threads=None",
     "rules": "",
     "set_policy": "policy",
 }
@@ -46,7 +46,7 @@ def test_the_attributes_are_pinned():
     for thing, names in (
         (record, "shape dtype engine levels scaling reason calls batch flops difference seconds"),
         (record, "stock_seconds proved saved_seconds advice kernel operation"),
-        (fmm.Report(), "products linalg to_dict"),
+        (fmm.Report(), "products linalg missed to_dict"),
         (
             fmm.plan(4, 5, 6, "float32"),
             "levels kernel tree engine error_factor reason speedup workspace",

@@ -171,6 +171,25 @@ def gp_regressor(shrink: int = 1) -> Program:
     return lambda: model.fit(x, y).predict(x[::4] + 0.1, return_std=True)[1]
 
 
+def _correlated(samples: int, features: int) -> tuple[Any, Any]:
+    x, y = _regression(samples, features)
+    return x + x[:, :5] @ _gaussian(5, features, dtype="float64") + 3, y
+
+
+def least_squares(shrink: int = 1) -> Program:
+    """scikit-learn's `LinearRegression` fits 50,000 samples of 200 correlated features."""
+    x, y = _correlated(50_000 // shrink, 200 // shrink)
+    model = import_module("sklearn.linear_model").LinearRegression()
+    return lambda: model.fit(x, y).coef_
+
+
+def pca(shrink: int = 1) -> Program:
+    """scikit-learn's `PCA`, by a full SVD, of 20,000 samples of 500 correlated features."""
+    x, _ = _correlated(20_000 // shrink, 500 // shrink)
+    model = import_module("sklearn.decomposition").PCA(svd_solver="full")
+    return lambda: model.fit(x).explained_variance_
+
+
 def newton(shrink: int = 1) -> Program:
     """Four Newton steps of a logistic regression on 6,000 samples of 1,500 features, in NumPy."""
     x, y = _regression(6000 // shrink, 1500 // shrink)
@@ -262,6 +281,8 @@ PROGRAMS: dict[str, Callable[..., Program]] = {
         gaussian_process,
         kernel_ridge,
         gp_regressor,
+        least_squares,
+        pca,
         newton,
         kalman,
         gaussian_mixture,

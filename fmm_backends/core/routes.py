@@ -29,6 +29,8 @@ class Reason(StrEnum):
     ZEROS = "zero blocks are skipped"
     DIAGONAL = "a dominant diagonal is split off"
     RECURSIVE = "by halves, on our product"
+    BY_GRAM = "from its Gram matrix, on our product"
+    MISSED = "we have no faster way to make this call"
     AS_MATMUL = "the einsum runs as NumPy's matrix product"
 
     @property

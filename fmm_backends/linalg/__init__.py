@@ -1,15 +1,16 @@
-"""Cholesky, LU and triangular solves, whose large products run on the engine.
+"""Factorisations and solves, whose large products run on the engine.
 
-recursion  the three algorithms, in place
+recursion  Cholesky, LU and a triangular solve, in place
 solver     what is composed of them, on copies of the inputs
+tall       QR, SVD and least squares, composed of that in turn
 doubt      whether the library might fail where we have not
 routing    whether a call is taken, and its record
 """
 
 from fmm_backends.linalg.recursion import Unusual
-from fmm_backends.linalg.routing import Call, attempt, refusal
+from fmm_backends.linalg.routing import Call, attempt, miss, refusal
 from fmm_backends.linalg.solver import Solver, copy
-from fmm_backends.linalg.stacks import broadcast, each, each_system, sign, unreadable
+from fmm_backends.linalg.stacks import broadcast, each, each_system, reordered, sign, unreadable
 
 __all__ = [
     "Call",
@@ -20,7 +21,9 @@ __all__ = [
     "copy",
     "each",
     "each_system",
+    "miss",
     "refusal",
+    "reordered",
     "sign",
     "unreadable",
 ]

@@ -30,11 +30,19 @@ Result = TypeVar("Result")
 
 OPTED_OUT = "the policy has linalg=False"
 _SLOWER = "the framework's kernel is much faster than ours here"
-_LEAST_SHARE = 0.8  # our kernel's speed over the framework's
+_LEAST_SHARE = 0.75  # our kernel's speed over the framework's
+_LEVEL_SHARE = 0.9  # below that, MKL's factorisations lead ours for twice as long
 _WITH_FACTORS = ("solve_triangular", "cholesky_solve", "lu_solve")
+_OF_TALL = ("qr", "svd", "lstsq")
 # The sides from which a call gains: one with many right-hand sides, and a float64 factorisation.
 _LEAST_WIDE, _MANY_COLUMNS, _LEAST_FACTORED = 512, 256, 960
 _LATER = {"float32": 4 / 3, "torch": 1.5, "jax": 1.25}  # these raise the last by so much
+# A solve with factors gains from a shorter side, given so many multiplications.
+_LEAST_SHORT, _LEAST_WORK = 192, {"float64": 1 << 27, "float32": 1 << 29}
+# A tall matrix gains once it has outgrown the cache: its least columns and entries.
+_LEAST_TALL, _LEAST_TALL_IN_MKL = (48, 3 << 19), (128, 4 << 20)
+# Rows over columns, as planned and as forced. From 11/6, LAPACK's SVD begins with QR as ours does.
+_ASPECT, _FORCED_ASPECT = 8, 2
 
 
 class Call(NamedTuple):
@@ -55,9 +63,19 @@ class Call(NamedTuple):
         how = engine, 0, "none", str(reason), self.batch
         return Route(self.shape, self.dtype, *how, operation=self.operation)
 
+    @property
+    def aspect(self) -> float:
+        """Rows over columns. A wide matrix's SVD is its transpose's."""
+        m, n = sorted(self.shape[:2], reverse=True) if self.operation == "svd" else self.shape[:2]
+        return m / max(n, 1)
+
 
 def refusal(call: Call, policy: Policy) -> str | None:
     """Why the call is left to the framework, whatever its arrays hold."""
+    if call.operation in _OF_TALL:
+        least = _FORCED_ASPECT if policy.engine == host.ENGINE else _ASPECT
+        if call.aspect < least:
+            return Reason.MISSED
     if not policy.linalg:
         return OPTED_OUT
     if call.dtype not in ("float32", "float64"):
@@ -70,19 +88,35 @@ def refusal(call: Call, policy: Policy) -> str | None:
         return TOO_SMALL
     if policy.engine == host.ENGINE:
         return call.refusal
-    if min(call.shape[:2]) < _least_side(call):
-        return TOO_SMALL
     rates = profile.machine().rates
     share = rates[f"kernel.{call.dtype}"] / rates[f"stock.{call.framework.name}.{call.dtype}"]
+    if not _is_large(call, share):
+        return TOO_SMALL
     return _SLOWER if share < _LEAST_SHARE else call.refusal
 
 
-def _least_side(call: Call) -> float:
-    if call.operation == "inv" or sum(call.shape[2:]) >= _MANY_COLUMNS:
-        return _LEAST_WIDE
+def _is_large(call: Call, share: float) -> bool:
+    side, columns, is_mkl = min(call.shape[:2]), sum(call.shape[2:]), call.framework.name == "torch"
+    if call.operation in _OF_TALL:
+        least, entries = _LEAST_TALL_IN_MKL if is_mkl else _LEAST_TALL
+        return side >= least and math.prod(call.shape[:2]) >= entries and columns <= side
+    later = 2.0 if is_mkl and share < _LEVEL_SHARE else 1.0
+    is_long = columns >= 4 * side and columns * side**2 >= _LEAST_WORK[call.dtype]
+    if call.operation in _WITH_FACTORS and is_long:
+        return side >= _LEAST_SHORT * later
+    if call.operation == "inv" or columns >= _MANY_COLUMNS:
+        return side >= _LEAST_WIDE * later
     if call.operation in _WITH_FACTORS:  # it is bound by memory
-        return math.inf
-    return _LEAST_FACTORED * _LATER.get(call.dtype, 1) * _LATER.get(call.framework.name, 1)
+        return False
+    later *= _LATER.get(call.dtype, 1) * _LATER.get(call.framework.name, 1)
+    return side >= _LEAST_FACTORED * later
+
+
+def miss(call: Call, scope: Scope, memo: Hashable = None, is_new: bool = True) -> None:
+    """Counts a heavy call that we only time, unless this is a later step of one."""
+    memo = (call, Reason.MISSED, threading.get_ident()) if memo is None else memo
+    if not scope.declines_again(memo, int(is_new)):
+        scope.record(call.route(LEFT_ALONE, Reason.MISSED), memo=memo)
 
 
 def attempt(
@@ -94,7 +128,7 @@ def attempt(
 ) -> Result | None:
     """Our result; or None, after recording why the framework must make the call.
 
-    `stock` is for `verify`. It must change no input, and its first array is compared with ours.
+    `stock` is for `verify`. It must change no input, and one of its arrays is compared with ours.
     """
     assert scope.policy is not None
     memo = (call, threading.get_ident()) if memo is None else memo
@@ -112,13 +146,16 @@ def _execute(
     assert scope.policy is not None
     spinning.watch()
     threads = host.reserve_threads(thread_counts(call.framework.name, call.threads)[0])
+    is_tall, policy, side = call.operation in _OF_TALL, scope.policy, call.shape[0]
+    if is_tall:  # the premise is judged from a Gram matrix, whose small entries count
+        policy, side = policy.entrywise(), min(call.shape[:2])
     with scope.turn(threads):
         began = time.perf_counter()
         try:
             if not rounds_as_usual():
                 raise Unusual(Reason.ROUNDING)
-            how = scope.policy, threads, call.framework.small_pages
-            result = ours(solver := Solver(call.dtype, call.shape[0], *how))
+            solver = Solver(call.dtype, side, policy, threads, call.framework.small_pages)
+            result = ours(solver)
         except (Unusual, MemoryError) as error:
             reason = error.args[0] if isinstance(error, Unusual) else Reason.NO_ROOM
             seconds = time.perf_counter() - began
@@ -129,11 +166,12 @@ def _execute(
             theirs = Stock.of(stock)
             if isinstance(theirs.result, Stock):  # it has run already
                 theirs = theirs.result
-            theirs = theirs._replace(result=_first(theirs.result))
-            measurement = theirs.beside(_first(result), measurement.seconds)
+            compared = _compared(call, result)
+            theirs = theirs._replace(result=_compared(call, theirs.result))
+            measurement = theirs.beside(compared, measurement.seconds)
             theirs.settle()
     verdict = max(solver.verdicts, key=lambda x: x.speed_rank)
-    route = call.route(host.ENGINE, Reason.RECURSIVE)._replace(
+    route = call.route(host.ENGINE, Reason.BY_GRAM if is_tall else Reason.RECURSIVE)._replace(
         levels=verdict.levels,
         rule=recording.rule_name(verdict),
         kernel=verdict.method.kernel.name if verdict.method else None,
@@ -143,6 +181,16 @@ def _execute(
     return result
 
 
-def _first(result: Any) -> Matrix:
-    x = result[0] if isinstance(result, tuple) else result
-    return np.asarray(x) if isinstance(x, np.ndarray | np.generic) else np.from_dlpack(x)
+def _compared(call: Call, result: Any) -> Matrix:
+    """The first array. Of an SVD it is S, as rounding may turn the vectors of close values."""
+    if isinstance(result, tuple):
+        result = result[1 if call.operation == "svd" and len(result) > 2 else 0]
+    x = (
+        np.asarray(result)
+        if isinstance(result, np.ndarray | np.generic)
+        else np.from_dlpack(result)
+    )
+    if call.operation != "lstsq":
+        return x
+    n = call.shape[1]  # LAPACK keeps the residuals below the solution
+    return x[:n] if x.ndim == 1 else x[..., :n, :]

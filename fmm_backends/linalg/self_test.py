@@ -13,21 +13,25 @@ from fmm_backends.scopes.scope import OFF, Scope, within
 
 # Its pivots differ from those of its transpose, and either triangle gives a definite matrix.
 _DEFINITE = [[1.0, 1.5, 0.25], [2.0, 9.0, 1.0], [0.5, 3.0, 7.0]]
-_COLUMNS = [[1.0, -2.0], [3.0, 5.0], [-4.0, 0.5]]
+_BELOW = [[-3.0, 1.0, 2.0], [1.0, 4.0, -2.0], [2.5, 0.5, 1.0]]  # to make a tall one
+_COLUMNS = [[1.0, -2.0], [3.0, 5.0], [-4.0, 0.5], [2.0, 1.0], [0.25, -1.0], [6.0, 3.0]]
 
 
 def agrees(
-    call: Callable[[Matrix, Matrix], Any], read: Callable[[Any], Matrix] = np.asarray
+    call: Callable[[Matrix, Matrix], Any],
+    read: Callable[[Any], Matrix] = np.asarray,
+    tall: bool = False,
 ) -> bool:
     """Whether `call(a, b)` is taken once, and gives and leaves what the framework does.
 
     Values, dtypes and strides are compared, for operands in either order.
     """
+    rows = _DEFINITE + _BELOW if tall else _DEFINITE
     for order in "CF":
         report = Report()
         scopes = Scope(Policy(engine=host.ENGINE), (report,)), OFF
         try:
-            ours, theirs = [within(scope, _outcome, call, read, order) for scope in scopes]
+            ours, theirs = [within(scope, _outcome, call, read, rows, order) for scope in scopes]
         except Exception:  # as from arguments that have changed
             return False
         is_taken = [(x.engine, x.calls) for x in report.linalg] == [(host.ENGINE, 1)]
@@ -36,8 +40,10 @@ def agrees(
     return True
 
 
-def _outcome(call: Callable[..., Any], read: Callable[[Any], Matrix], order: Any) -> list[Matrix]:
-    a, b = np.array(_DEFINITE, order=order), np.array(_COLUMNS, order=order)
+def _outcome(
+    call: Callable[..., Any], read: Callable[[Any], Matrix], rows: list[list[float]], order: Any
+) -> list[Matrix]:
+    a, b = np.array(rows, order=order), np.array(_COLUMNS[: len(rows)], order=order)
     result = call(a, b)
     results: Iterable[Any] = result if isinstance(result, tuple) else [result]
     return [*map(read, results), a, b]

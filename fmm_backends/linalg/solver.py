@@ -11,7 +11,7 @@ from fmm_backends.core.dtypes import Matrix, cached_name_of
 from fmm_backends.core.planner.workspace import LEAST_LIMIT
 from fmm_backends.core.policy import Policy
 from fmm_backends.engines import host
-from fmm_backends.linalg import doubt, recursion
+from fmm_backends.linalg import doubt, recursion, updating
 from fmm_backends.linalg.recursion import NOT_POSITIVE, Recursion, Unusual
 from fmm_backends.machine.threads import thread_limit
 
@@ -28,12 +28,12 @@ class Solver:
         self, dtype: str, side: int, policy: Policy, threads: int, small_pages: bool = False
     ) -> None:
         self._small_pages = small_pages
-        self._dtype, self._threads = np.dtype(dtype), threads
+        self.dtype, self._threads = np.dtype(dtype), threads
         self._recursion = Recursion(dtype, policy, threads)
         self.verdicts = self._recursion.verdicts
         block, tall = min(side, recursion.SOLVE_BLOCK), side + 4 * recursion.LU_BLOCK
         scratch = max(tall * min(side, recursion.LU_BLOCK), block * (block + 64 * threads))
-        self._room(scratch * self._dtype.itemsize)
+        self._room(scratch * self.dtype.itemsize)
 
     def _room(self, size: int) -> int | None:
         """What `max_workspace` leaves beside so many bytes."""
@@ -43,14 +43,18 @@ class Solver:
 
     def temporary(self, shape: tuple[int, ...], order: Literal["C", "F"] = "C") -> Matrix:
         """An array that is no part of the result, and so counts against `max_workspace`."""
-        left = self._room(math.prod(shape) * self._dtype.itemsize)
+        self.reserve(math.prod(shape))
+        return np.empty(shape, self.dtype, order)
+
+    def reserve(self, entries: int) -> None:
+        """Counts so many against `max_workspace`."""
+        left = self._room(entries * self.dtype.itemsize)
         if left is not None:
             self._recursion.policy = replace(self._recursion.policy, max_workspace=left)
-        return np.empty(shape, self._dtype, order)
 
     def stand_in(self, x: Matrix, order: Literal["C", "F"] = "F") -> Matrix:
         """For the result that is to overwrite `x`. Whoever asks for that wants no large copy."""
-        if x.size * self._dtype.itemsize > LEAST_LIMIT:
+        if x.size * self.dtype.itemsize > LEAST_LIMIT:
             raise Unusual(IN_PLACE)
         return self.temporary(x.shape, order)
 
@@ -64,13 +68,29 @@ class Solver:
             host.prefer_huge_pages(out)
         self._recursion.blocks.copy(out, x, cached_name_of(x.dtype), lower)
 
-    def cholesky(self, out: Matrix, a: Matrix, clean: bool = True) -> None:
-        """L from the lower triangle. Above it are zeros if it is to be `clean`, and else A's."""
+    def add(self, c: Matrix, a: Matrix, b: Matrix, alpha: float) -> None:
+        self._recursion.add(c, a, b, alpha, self._recursion.policy)
+
+    def add_gram(self, c: Matrix, x: Matrix) -> None:
+        """Adds Xᵀ·X to the lower triangle."""
+        self._recursion.add(c, x.T, x, 1, self._recursion.policy, lower=True)
+
+    def multiply(self, out: Matrix, a: Matrix, b: Matrix) -> None:
+        if self._small_pages:
+            host.prefer_huge_pages(out)
+        self.verdicts.append(updating.multiply(out, a, b, self._recursion.policy, self._threads))
+
+    def cholesky(self, out: Matrix, a: Matrix, clean: bool = True, is_checked: bool = True) -> None:
+        """L from the lower triangle. Above it are zeros if it is to be `clean`, and else A's.
+
+        If it `is_checked`, a matrix that is only just definite is `Unusual` too.
+        """
         if not (a.diagonal() > 0).all():
             raise Unusual(NOT_POSITIVE)
         self.copy(out, a, lower=clean)
         self._recursion.cholesky(out)
-        doubt.require_definite(self._recursion, out, a.diagonal())
+        if is_checked:
+            doubt.require_definite(self._recursion, out, a.diagonal())
 
     def lu(self, out: Matrix, a: Matrix, pivots: Matrix) -> None:
         """As LAPACK's `getrf`, with `pivots` counted from 0."""
@@ -82,14 +102,15 @@ class Solver:
         self, out: Matrix, t: Matrix, b: Matrix, lower: bool, unit: bool = False
     ) -> None:
         self.copy(out, b)
-        self._divide(t, out, lower, unit)
+        self.divide(t, out, lower, unit)
 
-    def _divide(self, t: Matrix, x: Matrix, lower: bool, unit: bool = False) -> None:
+    def divide(self, t: Matrix, x: Matrix, lower: bool, unit: bool = False) -> None:
+        """Replaces X with T⁻¹·X."""
         self._recursion.solve(t, x, self._recursion.policy, lower, unit)
 
     def cholesky_solve(self, out: Matrix, factor: Matrix, b: Matrix) -> None:
         self.solve_triangular(out, factor, b, lower=True)
-        self._divide(factor.T, out, lower=False)
+        self.divide(factor.T, out, lower=False)
 
     def lu_solve(
         self, out: Matrix, lu: Matrix, pivots: Matrix, b: Matrix, transposed: bool = False
@@ -100,8 +121,8 @@ class Solver:
         self.copy(out, b)
         if not transposed:
             self._recursion.blocks.swap_rows(out, pivots, False)
-        self._divide(t, out, lower=True, unit=not transposed)
-        self._divide(t, out, lower=False, unit=transposed)
+        self.divide(t, out, lower=True, unit=not transposed)
+        self.divide(t, out, lower=False, unit=transposed)
         if transposed:
             self._recursion.blocks.swap_rows(out, pivots, True)
 
@@ -113,7 +134,7 @@ class Solver:
         """A·X − I is small, as after `gesv`; or if `left`, X·A − I is, as after `getri`."""
         x, t = (out.T, lu.T) if left else (out, lu)
         self._invert_lower(x, t, unit=not left)
-        self._divide(t, x, lower=False, unit=left)
+        self.divide(t, x, lower=False, unit=left)
         self._recursion.blocks.swap_rows(out.T, pivots, True)
 
     def cholesky_inverse(self, out: Matrix, factor: Matrix) -> None:
@@ -134,11 +155,11 @@ class Solver:
         self._clear(out)
         np.fill_diagonal(out, 1)
         for first, end in _bands(len(t)):
-            self._divide(t[first:, first:], out[first:, first:end], lower=True, unit=unit)
+            self.divide(t[first:, first:], out[first:, first:end], lower=True, unit=unit)
 
     def _clear(self, out: Matrix) -> None:
         rows = out if out.strides[1] == out.itemsize else out.T
-        self.copy(rows, np.broadcast_to(np.zeros(len(out), self._dtype), out.shape))
+        self.copy(rows, np.broadcast_to(np.zeros(len(out), self.dtype), out.shape))
 
     def norm(self, a: Matrix) -> float:
         """The largest sum of the magnitudes in a row or a column."""

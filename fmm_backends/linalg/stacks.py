@@ -1,7 +1,7 @@
 """What the adapters share about stacks of matrices."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from fmm_backends.core.dtypes import Matrix
 from fmm_backends.linalg.solver import Solver
 
+_REORDERED = "the stack's axes are not in order"
 _UNREADABLE = "an array is unaligned, or not in native byte order"
 
 
@@ -52,6 +53,15 @@ def broadcast(a: Matrix, b: Matrix) -> tuple[Matrix, Matrix] | None:
 
 def unreadable(*arrays: Matrix) -> str | None:
     return None if all(x.flags.aligned and x.dtype.isnative for x in arrays) else _UNREADABLE
+
+
+def reordered(stacks: Sequence[Matrix]) -> str | None:
+    """NumPy would order the result's batch axes as the operands'."""
+    for x in stacks:
+        strides = [abs(s) for s, n in zip(x.strides[:-2], x.shape, strict=False) if s and n > 1]
+        if strides != sorted(strides, reverse=True):
+            return _REORDERED
+    return None
 
 
 def sign(lu: Matrix, pivots: Matrix) -> Matrix:

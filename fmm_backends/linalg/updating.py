@@ -20,10 +20,23 @@ def update(
     memory runs out, some parts may have been added.
     """
     product = Product(a, b, c, Caller(frameworks.OWN, threads), alpha, 1, c, lower=lower)
+    _require_blocks(product)
+    return _run(product, policy) if a.size and b.size and alpha else Verdict(None)
+
+
+def multiply(c: Matrix, a: Matrix, b: Matrix, policy: Policy, threads: int) -> Verdict:
+    """The same, but sets `c` to a·b."""
+    _require_blocks(product := Product(a, b, c, Caller(frameworks.OWN, threads)))
+    return _run(product, policy)
+
+
+def _require_blocks(product: Product) -> None:
+    a, b, c = product[:3]
     if not product.runs_in_place or c.dtype.char not in "fd" or not c.dtype == a.dtype == b.dtype:
         raise ValueError("c must be a float block of the operands' dtype, and apart from them")
-    if not (a.size and b.size and alpha):
-        return Verdict(None)
+
+
+def _run(product: Product, policy: Policy) -> Verdict:
     if policy.engine != "auto" or policy.strict:
         policy = replace(policy, engine="auto", strict=False)
     outcome = routing.run(routing.plan_for(product.problem, policy), product)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from fmm_backends.core.kernels import KERNELS, PLAIN
-from fmm_backends.core.routes import LEFT_ALONE
+from fmm_backends.core.routes import LEFT_ALONE, Reason
 from fmm_backends.engines.table import with_kernel
 
 MAX_RECORDS = 1024
@@ -24,6 +24,9 @@ _FLOPS = {
     "solve_triangular": (0, 1),
     "cholesky_solve": (0, 2),
     "lu_solve": (0, 2),
+    "qr": (4, 0),
+    "svd": (4, 0),
+    "lstsq": (4, 1),
 }
 
 
@@ -47,6 +50,8 @@ class Route(NamedTuple):
     def flops(self) -> int:
         if self.operation == PRODUCT:
             return 2 * self.batch * math.prod(self.shape)
+        if self.reason == Reason.MISSED:
+            return 0
         (thirds, each), (n, m) = _FLOPS[self.operation], sorted(self.shape[:2])
         return self.batch * n * n * (thirds * (3 * m - n) + 6 * each * sum(self.shape[2:])) // 6
 
@@ -62,7 +67,8 @@ class Record:
     ----------
     operation : str
         "matmul" for a product. Otherwise "cholesky", "lu", "det", "slogdet", "inv", "solve",
-        "solve_triangular", "cholesky_solve" or "lu_solve".
+        "solve_triangular", "cholesky_solve", "lu_solve", "qr", "svd" or "lstsq"; and among the
+        missed calls also "eigh", "eig" or "expm".
     shape : tuple of int
         (m, k, n) for a product. Otherwise the matrix's shape, and for a solve then the number of
         right-hand sides. Past 1024 records, further shapes are pooled under (0, 0, 0), and their
@@ -128,6 +134,11 @@ class Record:
     def is_taken(self) -> bool:
         """Whether one of our engines ran."""
         return self.engine != LEFT_ALONE
+
+    @property
+    def is_missed(self) -> bool:
+        """Whether it is a heavy call of a kind that we only time."""
+        return self.reason == Reason.MISSED
 
     @property
     def is_fast(self) -> bool:

@@ -12,12 +12,14 @@ from typing import Any
 from fmm_backends.machine import forks
 from fmm_backends.reports import journal, table
 from fmm_backends.reports.record import MAX_RECORDS, PRODUCT, Record, Route, merged
+from fmm_backends.reports.remarks import Snapshot
 from fmm_backends.reports.summary import summary
 from fmm_backends.reports.tally import Measurement, Pending, Tally, as_record, count, new_tally
 
 __all__ = ["Record", "Report"]
 
 _MOST_PENDING = 1024  # a device has long finished the oldest of so many
+_LEAST_BUSY = 0.01  # seconds; starting a pool may take as long
 _lock = forks.lock()
 
 
@@ -39,6 +41,10 @@ class Report:
     def __init__(self) -> None:
         self._covers_workers = False
         self._began = time.perf_counter()
+        self._clock: tuple[int, float] | None = (
+            None  # the scope's thread, and its time at the start
+        )
+        self._is_busy = False  # whether that thread has worked, and so has not waited for others
         self._seconds: float | None = math.inf  # until the scope ends
         self._start(None)
 
@@ -60,7 +66,12 @@ class Report:
     @property
     def linalg(self) -> list[Record]:
         """The same for factorisations and solves, whose own products are in neither list."""
-        return [record for record in self._contents()[0] if record.operation != PRODUCT]
+        return [record for record in self._contents()[0] if _list_of(record) == "linalg"]
+
+    @property
+    def missed(self) -> list[Record]:
+        """The same for heavy calls that we time and do not take, such as `eigh`."""
+        return [record for record in self._contents()[0] if record.is_missed]
 
     def to_dict(self) -> dict[str, Any]:
         """The report as plain data, fit for JSON.
@@ -68,8 +79,8 @@ class Report:
         Returns
         -------
         dict
-            "products" and "linalg" list the fields of each record, and "notes" the remarks under
-            the table. "summary" is of the products. It has `calls`, `flops`, `share_taken` and
+            "products", "linalg" and "missed" list the fields of each record, and "notes" the
+            remarks. "summary" is of the products. It has `calls`, `flops`, `share_taken` and
             `share_fast` (of the flops), `seconds`, `saved_seconds`, and `saving`: "predicted",
             "partly predicted" or "measured". Its `scope_seconds` is how long the scope was open.
 
@@ -82,10 +93,10 @@ class Report:
         1.0
         """
         records, notes = self._contents()
-        rows = [asdict(record) | {"shape": list(record.shape)} for record in records]
-        return {
-            "products": [row for row in rows if row["operation"] == PRODUCT],
-            "linalg": [row for row in rows if row["operation"] != PRODUCT],
+        lists: dict[str, Any] = {"products": [], "linalg": [], "missed": []}
+        for record in records:
+            lists[_list_of(record)].append(asdict(record) | {"shape": list(record.shape)})
+        return lists | {
             "summary": summary(records)._asdict() | {"scope_seconds": self._scope_seconds()},
             "notes": notes,
         }
@@ -98,9 +109,12 @@ class Report:
         """Starts the clock afresh, or from where it was stopped."""
         so_far = self._seconds if self._seconds and self._seconds < math.inf else 0.0
         self._began, self._seconds = time.perf_counter() - so_far, math.inf
+        self._clock = threading.get_ident(), time.thread_time() - so_far
 
     def _end(self) -> None:
-        self._seconds = self._scope_seconds()
+        seconds = self._seconds = self._scope_seconds()
+        if seconds and self._clock and self._clock[0] == threading.get_ident():
+            self._is_busy = time.thread_time() - self._clock[1] > max(seconds / 2, _LEAST_BUSY)
 
     def _contents(self) -> tuple[list[Record], list[str]]:
         self._resolve(0)
@@ -164,19 +178,26 @@ class Report:
                     self._finished.append(entry)
             self._finished = merged(self._finished)
 
-    def _snapshot(self) -> table.Snapshot:
-        return table.Snapshot(*self._contents(), self._covers_workers, self._scope_seconds())
+    def _snapshot(self) -> Snapshot:
+        sees_all = self._covers_workers or self._is_busy
+        return Snapshot(*self._contents(), sees_all, self._scope_seconds())
 
     def __getstate__(self) -> tuple[Any, ...]:
         return tuple(self._snapshot())
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
         self._start(None)
-        self._finished, notes, self._covers_workers, self._seconds = table.Snapshot(*state)
-        self._notes = dict.fromkeys(notes)
+        self._finished, notes, self._covers_workers, self._seconds = Snapshot(*state)
+        self._notes, self._clock, self._is_busy = dict.fromkeys(notes), None, False
 
     def __repr__(self) -> str:
         return table.as_text(self._snapshot())
 
     def _repr_html_(self) -> str:
         return table.as_html(self._snapshot())
+
+
+def _list_of(record: Record) -> str:
+    if record.is_missed:
+        return "missed"
+    return "products" if record.operation == PRODUCT else "linalg"

@@ -29,8 +29,7 @@ class Stock(NamedTuple):
         return cls(multiply(), time.perf_counter() - began)
 
     @classmethod
-    def before(cls, product: Product) -> "Stock":
-        """It runs before our product, which may overwrite an input."""
+    def of_product(cls, product: Product) -> "Stock":
         result, seconds = cls.of(product.caller.stock or partial(_by_numpy, product))
         stock = cls(result if product.out is None else result.reshape(product.out.shape), seconds)
         stock.settle()

@@ -69,12 +69,12 @@ class Scope:
         workers = self.workers or default[0].workers
         return nullcontext() if workers is None else workers.turn(threads)
 
-    def declines_again(self, memo: Hashable) -> bool:
+    def declines_again(self, memo: Hashable, calls: int = 1) -> bool:
         """Counts a call as the last one that was recorded under `memo`, if there is one."""
         if (tallies := self.declined.get(memo)) is None:
             return False
         for tally in tallies:
-            tally[CALLS] += 1
+            tally[CALLS] += calls
         _thread.declined = tallies
         return True
 
@@ -172,4 +172,15 @@ def run_stock(function: Callable[..., Result], /, *args: Any, **kwargs: Any) -> 
     result = without_policy(function, *args, **kwargs)
     for tally in tallies:
         tally[SECONDS] += time.perf_counter() - began
+    return result
+
+
+def run_composite(function: Callable[[], Result]) -> Result:
+    """`run_stock` for a call whose own products are still routed. Their time stays theirs."""
+    tallies, scope, inner = take_declined(), active(), Report()
+    began = time.perf_counter()
+    result = within(replace(scope, reports=(*scope.reports, inner), declined={}), function)
+    seconds = time.perf_counter() - began - sum(x.seconds or 0.0 for x in inner.products)
+    for tally in tallies:
+        tally[SECONDS] += seconds
     return result

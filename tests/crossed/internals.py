@@ -16,7 +16,7 @@ from fmm_backends.core.guard import floors
 from fmm_backends.core.kernels import LIBRARY
 from fmm_backends.core.planner.method import Method
 from fmm_backends.engines.staged import duplicates, native
-from fmm_backends.linalg import recursion
+from fmm_backends.linalg import recursion, tall
 from fmm_backends.machine import library, profile
 
 INSTRUCTION_SETS = list(library.extension.TILES)
@@ -109,7 +109,9 @@ def _machine(name, instruction_set):
     real = profile.untuned()
     kinds = MACHINES[name] | {"stage": 4e7, "gather": 6e7}
     rates = {key: kinds.get(key.partition(".")[0], rate) for key, rate in real.rates.items()}
-    return replace(real, tile=library.extension.TILES[instruction_set], rates=rates)
+    return replace(
+        real, tile=library.extension.TILES[instruction_set], rates=rates | {"threads": 2}
+    )
 
 
 @contextmanager
@@ -130,6 +132,11 @@ def pretending(machine, instruction_set=INSTRUCTION_SETS[0]):
 def blocks(cholesky, lu, solve):
     """Sets the sides at which the factorisations stop halving."""
     return mock.patch.multiple(recursion, CHOLESKY_BLOCK=cholesky, LU_BLOCK=lu, SOLVE_BLOCK=solve)
+
+
+def bands(size):
+    """Sets the bytes of a tall matrix that go through a pass together."""
+    return mock.patch.object(tall, "BAND_BYTES", size)
 
 
 def visit_workspace(visit):

@@ -38,6 +38,10 @@ NUMPY = {
     "inv": _alone("general", lambda a, *_: np.linalg.inv(a)),
     "det": _alone("general", lambda a, *_: np.linalg.det(a)),
     "slogdet": _alone("general", lambda a, *_: tuple(np.linalg.slogdet(a))),
+    "qr": _alone("tall", lambda a, p, *_: np.linalg.qr(a, "reduced" if p else "r")),
+    "svd": _alone("tall", lambda a, p, q, *_: np.linalg.svd(_turned(a, p), False, q)),
+    "pinv": _alone("tall", lambda a, p, *_: np.linalg.pinv(_turned(a, p))),
+    "lstsq": Call("tall", lambda a, b, p, *_: np.linalg.lstsq(a, b, 1e-3 if p else None)),
 }
 
 SCIPY = {
@@ -65,6 +69,14 @@ SCIPY = {
     "inv, definite": _alone(
         "definite", lambda a, low, p, q, _: sla.inv(a, p, q, assume_a="pos", lower=low)
     ),
+    "qr": _alone("tall", lambda a, p, *_: sla.qr(a, mode="economic", check_finite=p)),
+    "svd": _alone(
+        "tall",
+        lambda a, p, q, r, _: sla.svd(
+            _turned(a, p), False, q, lapack_driver="gesdd" if r else "gesvd"
+        ),
+    ),
+    "lstsq": Call("tall", lambda a, b, p, *_: sla.lstsq(a, b, 1e-3 if p else None)),
 }
 
 _tl = torch.linalg
@@ -102,6 +114,9 @@ TORCH = {
     "inv": _alone("general", lambda a, *_: _tl.inv(a)),
     "det": _alone("general", lambda a, *_: _tl.det(a)),
     "slogdet": _alone("general", lambda a, *_: tuple(_tl.slogdet(a))),
+    "qr": _alone("tall", lambda a, p, *_: tuple(_tl.qr(a, "reduced" if p else "r"))),
+    "svd": _alone("tall", lambda a, p, *_: tuple(_tl.svd(_turned(a, p), False))),
+    "svdvals": _alone("tall", lambda a, p, *_: _tl.svdvals(_turned(a, p))),
 }
 
 _jl = jax.lax.linalg

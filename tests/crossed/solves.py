@@ -49,6 +49,7 @@ ROUTES = {
     "solves, levels": lambda record: record.levels,
     "solves, paired": lambda record: record.kernel == "paired",
     "solves, batched": lambda record: record.engine == "native" and record.batch > 1,
+    "solves, tall": lambda record: "Gram" in record.reason,
     "solves, unusual": lambda record: "NaN" in record.reason or "definite" in record.reason,
 }
 
@@ -60,6 +61,9 @@ def draw(library, seed):
         rows = [x for x in weights if x in _ONLY.get(library, {}).get(axis, weights)]
         setattr(case, axis, rng.choices(rows, [weights[x] for x in rows])[0])
     case.n = rng.randint(*case.size)
+    if "svd" in case.call or case.call == "pinv":  # on which LAPACK's SVD may never return
+        case.spoil = case.spoil.replace("Inf", "NaN")
+    case.band = rng.choice([1, 8 << 20])
     case.flags = [rng.random() < 0.5 for _ in range(4)]
     options = {"verify": case.verify, "max_workspace": case.max_workspace}
     case.policy = fmm.Policy(case.accuracy, engine="native", **options, **_METHODS[case.method])
@@ -69,6 +73,8 @@ def draw(library, seed):
 def _matrix(rng, case):
     """Its condition number is under 10, and its pivots are clear."""
     kind, n = CALLS[case.library][case.call].matrix, case.n
+    if kind == "tall":
+        return _spoilt(rng, case, _tall(rng, case))
     m = int(rng.integers(n // 2, 2 * n + 1)) if kind == "oblong" and case.flags[3] else n
     a = rng.uniform(-1, 1, (*case.batch[0], m, n)) / (4 * max(1, n) ** 0.5)
     if kind in ("definite", "symmetric"):
@@ -76,15 +82,28 @@ def _matrix(rng, case):
     a += np.eye(m, n)
     if kind in ("general", "oblong"):
         a = a[..., rng.permutation(m), :] * rng.choice([-1, 1], n)
-    place = tuple(rng.integers(x or 1) for x in a.shape)
-    if a.size and case.spoil in ("NaN", "Inf"):
-        a[place] = float(case.spoil)
-    elif a.size and case.spoil.startswith("zero"):
-        (a if "row" in case.spoil else a.mT)[..., place[-1] % min(m, n), :] = 0
+    a = _spoilt(rng, case, a)
     if kind in ("definite", "triangle", "unit") and case.unused != "mirror":
         is_unused = ~np.tri(n, k=-(kind == "unit"), dtype=bool)
         is_unused = is_unused if case.flags[0] else is_unused.T
         a = np.where(is_unused, np.nan if case.unused == "NaN" else 1e6, a)
+    return a
+
+
+def _tall(rng, case):
+    """Its singular values are evenly spaced from 1 to 9, or so near 1 that one pass will do."""
+    batch, n = case.batch[0], case.n // 3
+    u = np.linalg.qr(rng.standard_normal((*batch, case.n, n)))[0]
+    v = np.linalg.qr(rng.standard_normal((*batch, n, n)))[0]
+    return u * np.linspace(9 if case.flags[3] else 1.4, 1, n) @ v
+
+
+def _spoilt(rng, case, a):
+    place = tuple(rng.integers(x or 1) for x in a.shape)
+    if a.size and case.spoil in ("NaN", "Inf"):
+        a[place] = float(case.spoil)
+    elif a.size and case.spoil.startswith("zero"):
+        (a if "row" in case.spoil else a.mT)[..., place[-1] % min(a.shape[-2:]), :] = 0
     return a
 
 
@@ -147,6 +166,7 @@ def run(case):
     with (
         internals.pretending("level", case.instruction_set),
         internals.blocks(*case.blocks),
+        internals.bands(case.band),
         poisoned(),
     ):
         ours = _outcome(case, scope)
@@ -186,6 +206,10 @@ def _require_close(case, x, y):
     assert np.array_equal(x[~is_finite], y[~is_finite], equal_nan=True)
     is_single = "float32" in (case.dtype, case.b_dtype) or case.dtype == "complex64"
     tolerance = 30 * (case.n + 1) * np.finfo("f" if is_single else "d").eps
+    if "svd" in case.call and x.ndim > len(case.batch[0]) + 1:
+        tolerance *= case.n  # a vector turns by the error over the gap between its values
+        if is_single or (case.library == "scipy" and not case.flags[2]):
+            x, y = abs(x), abs(y)  # the library's own signs then change with an entry's last bit
     x, y = x[is_finite], y[is_finite]
     scale = abs(y[abs(y) != 1e6]).max(initial=1 if "slogdet" in case.call else 0)
     assert (abs(x - y) <= tolerance * scale).all(), f"they differ by {abs(x - y).max()}"

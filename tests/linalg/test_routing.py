@@ -232,12 +232,15 @@ def test_scipys_hook_steps_aside_from_what_it_does_not_know():
 @pytest.mark.parametrize("batches", [((), (7,)), ((2, 1), (3,)), ((3,), (2, 1))])
 def test_right_hand_sides_that_share_a_matrix_are_solved_together(batches, left, monkeypatch):
     calls, solve = [], linalg.Solver.lu_solve
-    monkeypatch.setattr(
-        linalg.Solver, "lu_solve", lambda *x, **how: calls.append(x[1].shape) or solve(*x, **how)
-    )
+
+    def spy(*args, **how):
+        calls.append(args[1].shape)
+        return solve(*args, **how)
+
     a = torch.tensor(gaussian(*batches[0], 40, 40, dtype="d") + 20 * np.eye(40))
     b = torch.tensor(gaussian(*batches[1], *((40, 2) if left else (2, 40)), dtype="d"))
     with fmm.enable(fmm.Policy(engine="native")):
+        monkeypatch.setattr(linalg.Solver, "lu_solve", spy)  # after the hooks' tests of themselves
         x = torch.linalg.solve(a, b, left=left)
     assert calls == [(40, 2 * math.prod(batches[1]))] * math.prod(batches[0])
     assert torch.allclose(x, torch.linalg.solve(a, b, left=left), 0, 1e-13)

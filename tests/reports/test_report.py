@@ -49,7 +49,7 @@ def test_the_table_has_the_dearest_products_first_and_what_they_gained():
         "2 of 5×10×10  int8     1      2.00 s  left alone                               small",
         "30×10×10      float32  1      0.50 s  our kernel, Strassen ×2, scaled outside  it pays",
         "Products and solves took 62% of the scope's time: 2.50 s of 4.00 s.",
-        "fmm_backends took 75% of the flops of products, 75% with a fast method. "
+        "fmm_backends took 75% of the flops of products, 75% with a fast method.",
         "Time saved: 0.25 s (predicted).",
     ]
 
@@ -58,9 +58,8 @@ def test_time_that_went_elsewhere_is_told_first():
     with fmm.enable(Policy("fast", levels=1)) as report:
         gaussian(8, 6) @ gaussian(6, 4)
         time.sleep(0.1 + 4 * report.products[0].seconds)
-    first, second, *_ = str(report).splitlines()
-    assert first.startswith("Most of the time went elsewhere. Products and solves took ")
-    assert "SVD" in second
+    assert str(report).startswith("Most of the time went elsewhere. Products and solves took ")
+    assert "convolutions" in str(report)
     seconds = report.to_dict()["summary"]["scope_seconds"]
     assert 0.1 < seconds == report.to_dict()["summary"]["scope_seconds"]
 
@@ -87,7 +86,7 @@ def test_small_declined_products_share_a_line():
     scope.record(FAST)
     for m in range(1, 30):
         scope.record(SMALL._replace(shape=(m, 2, 2)), Measurement(1.0))
-    _, folded, fast, *_ = str(report).splitlines()
+    _, _, folded, fast, *_ = str(report).splitlines()
     assert folded.split()[:6] == ["29", "small", "cases", "int8", "29", "29.00"]
     assert fast.startswith("30×10×10")
     assert len(report.products) == 30
@@ -97,10 +96,9 @@ def test_an_empty_report_says_what_it_could_not_see_and_shows_each_note_once():
     scope, report = listening()
     scope.note("A note.")
     scope.note("A note.")
-    first, threads, compiled, note = str(report).splitlines()
+    first, *rest, note = str(report).splitlines()
     assert (first, note) == ("No products were seen.", "A note.")
-    assert "workers=True" in threads
-    assert "LAPACK" in compiled
+    assert all(word in " ".join(rest) for word in ("workers=True", "LAPACK"))
     with fmm.enable(workers=True) as report:
         pass
     assert "workers=True" not in str(report)
@@ -112,7 +110,7 @@ def test_a_notebook_gets_the_same_cells_escaped():
     page = ElementTree.fromstring(f"<div>{report._repr_html_()}</div>")
     cells = ["2 of 5×10×10", "int8", "1", None, "left alone", "k < 16 & <b>"]
     assert [cell.text for cell in page.iter("td")] == cells
-    assert page.findtext("p") == "fmm_backends took 0% of the flops."
+    assert [x.text for x in page.iter("p")][-1] == "fmm_backends took 0% of the flops."
 
 
 def test_memory_is_bounded_and_no_call_is_lost():
@@ -196,7 +194,7 @@ def test_a_refusal_names_a_policy_that_does_take_the_product():
     (record,) = report.products
     assert record.levels == 0
     assert '"balanced" would take them. It promises' in record.advice
-    assert record.advice in str(report)
+    assert record.advice in " ".join(str(report).split())
     assert (routed(a, b, "balanced", levels=1)[1].levels, routed(a, b)[1].advice) == (1, "")
     assert "No policy takes" in routed(a * np.inf, b, levels=1)[1].advice
 

@@ -9,20 +9,22 @@ So open scopes are listed by tag, and a scope waits for its thread's computation
 import weakref
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
 from jax.extend.core import get_opaque_trace_state
 
-from fmm_backends.adapters.jax import pending, tags
+from fmm_backends.adapters.jax import pending, reruns, tags
 from fmm_backends.core.planner.problem import Problem
 from fmm_backends.machine.undo import Undo
+from fmm_backends.reports.remarks import UNCOUNTED
 from fmm_backends.reports.report import Report
 from fmm_backends.scopes.scope import OFF, Scope, active, local
 
 ONCE = "JAX: a call left to XLA or the portable engine counts when compiled, not when run."
 SHARED = "JAX: several scopes were open at once, and may have counted each other's products."
-_EARLIER = "JAX: compiled earlier under this policy, and not counted if they ran here: "
+_EARLIER = f"{UNCOUNTED}. JAX compiled these earlier, under the same policy: "
 _LISTED = 3
 
 with jax.core.eval_context():
@@ -54,11 +56,14 @@ def follow(tag: str, scope: Scope, undo: Undo) -> None:
         return
     if _open:
         pending.wait()  # for the products of enclosing scopes
-    _recall_uncounted(tag, scope)
     if scope.reports and is_tracing():
         _traced[tag] = scope.reports[-1]
     listen(tag, scope, undo)
     undo.attempt(pending.wait)
+    if scope.workers:
+        _recall_uncounted(tag, scope)
+    elif earlier := _uncounted.get(tag):
+        reruns.on_first(partial(_tell_of, earlier, scope), undo)
 
 
 def set_default(tag: str, scope: Scope) -> None:
@@ -121,9 +126,15 @@ def remember_uncounted(tag: str, scope: Scope, problem: Problem, route: str) -> 
 
 
 def _recall_uncounted(tag: str, scope: Scope) -> None:
-    if products := list(_uncounted.get(tag, ())):
-        more = ", and smaller ones" if len(products) > _LISTED else ""
-        scope.note(f"{_EARLIER}{', '.join(products[:_LISTED])}{more}.")
+    """For a scope that covers other threads, whose runs of compiled code we are not told of."""
+    if earlier := _uncounted.get(tag):
+        _tell_of(earlier, scope)
+
+
+def _tell_of(earlier: Iterable[str], scope: Scope) -> None:
+    products = list(earlier)
+    more = ", and smaller ones" if len(products) > _LISTED else ""
+    scope.note(f"{_EARLIER}{', '.join(products[:_LISTED])}{more}.")
 
 
 def _union(groups: Iterable[tuple[Report, ...]]) -> tuple[Report, ...]:

@@ -36,7 +36,7 @@ struct Hook {
 };
 
 // The references are never released, since a call may be under way in any thread.
-std::array<Hook, 16> hooks;
+std::array<Hook, 32> hooks;
 std::atomic<size_t> hook_count{0};
 using Method = PyObject* (*)(PyObject*, PyObject* const*, Py_ssize_t, PyObject*);
 PyObject* method;  // the one descriptor that is hooked, if any
@@ -202,8 +202,8 @@ PyObject* recall(PyObject* declined, PyObject* memo, const Call& call) {
   return tallies;
 }
 
-// New reference: our result, or null on an exception, or else a tuple to leave the call to NumPy.
-// That holds the tallies which are to have its time.
+// New reference: a list of our one result, or null on an exception, or else a tuple to leave the
+// call to NumPy. That holds the tallies which are to have its time.
 PyObject* route(PyObject* scope, const Call& call) {
   PyObject* policy = PyObject_GetAttr(scope, policy_name);
   if (!policy) return nullptr;
@@ -233,7 +233,11 @@ PyObject* offer(const Call& call, Stock stock) {
   if (scope == Py_None) Py_SETREF(scope, first_of(default_scope));
   PyObject* answer = route(scope, call);
   Py_DECREF(scope);
-  if (!answer || !PyTuple_CheckExact(answer)) return answer;
+  if (answer && PyList_CheckExact(answer)) {
+    Py_SETREF(answer, first_of(answer));
+    return answer;
+  }
+  if (!answer) return nullptr;
 
   using Clock = std::chrono::steady_clock;
   const bool is_timed = PyTuple_GET_SIZE(answer) > 0;

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from fmm_backends import _compiled
-from fmm_backends.adapters.numpy import einsum, solves
+from fmm_backends.adapters.numpy import einsum, solves, tall
 from fmm_backends.adapters.numpy.calls import READERS
 from fmm_backends.adapters.numpy.products import attempt
 from fmm_backends.core.dtypes import Array
@@ -36,16 +36,18 @@ def install() -> str | None:
         _attach(compiled, _route)
         _test()
         failed = [x for x, call in solves.SELF_TESTS.items() if not self_test.agrees(call)]
+        unfit = [x for x, call in tall.SELF_TESTS.items() if not self_test.agrees(call, tall=True)]
     except BaseException:
         compiled.detach()
         raise
     atexit.register(compiled.detach)  # finalisers may multiply after our modules are torn down
     _hide_from_dynamo(compiled)
-    return hooks.all_but([solves.ROUTINES.pop(function)[0] for function in failed])
+    names = [solves.ROUTINES.pop(function)[0] for function in failed]
+    return hooks.all_but([*names, *map(tall.leave_out, unfit)])
 
 
 def _attach(compiled: ModuleType, route: Callable[..., Array]) -> None:
-    for function in (*READERS, np.einsum, *solves.ROUTINES):
+    for function in (*READERS, np.einsum, *solves.ROUTINES, *tall.ROUTINES):
         compiled.attach(function, partial(route, function))
 
 
@@ -67,7 +69,7 @@ def _route(
 ) -> Array:
     """Answers a call that the hook does not remember. The keywords name the last of `values`.
 
-    A tuple leaves the call to NumPy, and holds the tallies that are to have its time.
+    A list holds the result. A tuple leaves the call to NumPy, and holds the tallies for its time.
     """
     positional = len(values) - len(keywords or ())
     args, kwargs = values[:positional], dict(zip(keywords or (), values[positional:], strict=True))
@@ -76,10 +78,12 @@ def _route(
     take_declined()
     if function is np.einsum:
         result = einsum.attempt(args, kwargs, scope, memo)
+    elif function in READERS:
+        result = attempt(function, args, kwargs, scope, memo)
     else:
-        answer = attempt if function in READERS else solves.attempt
-        result = answer(function, args, kwargs, scope, memo)
-    return take_declined() if result is NotImplemented else result
+        module = tall if function in tall.ROUTINES else solves
+        result = module.attempt(function, args, kwargs, scope, memo)
+    return take_declined() if result is NotImplemented else [result]
 
 
 def _test() -> None:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.linalg import _umath_linalg
@@ -13,15 +13,6 @@ from fmm_backends.core.dtypes import Array, Matrix, cached_name_of
 from fmm_backends.linalg import Solver, each
 from fmm_backends.machine import frameworks
 from fmm_backends.scopes.scope import Scope, without_policy
-
-_REORDERED = "the stack's axes are not in order"
-
-
-class _Slogdet(NamedTuple):
-    """The hook takes a plain tuple for a refusal."""
-
-    sign: Array
-    log: Array
 
 
 def _cholesky(solver: Solver, a: Matrix, *, upper: bool) -> Matrix:
@@ -46,12 +37,12 @@ def _inv(solver: Solver, a: Matrix) -> Matrix:
     return out
 
 
-def _slogdet(solver: Solver, a: Matrix) -> _Slogdet:
+def _slogdet(solver: Solver, a: Matrix) -> tuple[Array, Array]:
     (lu, pivots), sign, log = solver.room_for_lu(a), np.empty(a.shape[:-2]), np.empty(a.shape[:-2])
     for i in np.ndindex(a.shape[:-2]):
         solver.lu(lu, a[i], pivots)
         sign[i], log[i] = linalg.sign(lu, pivots), np.log(np.abs(lu.diagonal())).sum()
-    return _Slogdet(sign[()], log[()])
+    return sign[()], log[()]
 
 
 def _det(solver: Solver, a: Matrix) -> Array:
@@ -105,7 +96,7 @@ def attempt(
     shape = n, n, *(x.shape[-1] for x in stacks[1:])
     call = linalg.Call(operation, shape, dtype, frameworks.NUMPY, math.prod(batch))
     result = linalg.attempt(
-        call._replace(refusal=linalg.unreadable(*args) or _reordered(stacks)),
+        call._replace(refusal=linalg.unreadable(*args) or linalg.reordered(stacks)),
         scope,
         lambda solver: routine(solver, *stacks),
         lambda: function(*args, **kwargs),
@@ -124,12 +115,3 @@ def _stacks(function: Any, a: Matrix, b: Matrix | None = None) -> tuple[Matrix, 
         return (a,)
     b = b[..., None] if function is _umath_linalg.solve1 else b
     return linalg.broadcast(a, b) if b.ndim > 1 and b.shape[-2] == a.shape[-1] else None
-
-
-def _reordered(stacks: tuple[Matrix, ...]) -> str | None:
-    """NumPy would order the result's batch axes as the operands'."""
-    for x in stacks:
-        strides = [abs(s) for s, n in zip(x.strides[:-2], x.shape, strict=False) if s and n > 1]
-        if strides != sorted(strides, reverse=True):
-            return _REORDERED
-    return None

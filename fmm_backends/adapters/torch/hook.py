@@ -164,8 +164,9 @@ def _test(where: _OnThread | _Everywhere, undo: Undo) -> None:
             fault = "not seen" if right else "wrong"
             raise RuntimeError(f"aten::{operator.name} is {fault} on torch {torch.__version__}")
     kernels.unhooked.clear()
-    for name in solves.OPERATORS:
-        if not _dispatcher.unobserved(self_test.agrees, partial(solves.sample_call, name), memory):
+    for name in solves.OPERATORS.keys() - solves.TIMED.keys():
+        call = partial(solves.sample_call, name)
+        if not _dispatcher.unobserved(self_test.agrees, call, memory, name in solves.TALL):
             kernels.unhooked.add(name)
 
 

@@ -23,6 +23,7 @@ from fmm_backends.scopes.scope import (
     active,
     default,
     local,
+    run_composite,
     run_stock,
     take_declined,
     without_policy,
@@ -105,12 +106,13 @@ def _solving_kernel(name: str, on_idle_call: Callable[[], None]) -> Callable[...
             return theirs()
         planners.add(thread := threading.get_ident())
         take_declined()
-        shapes = (x.shape for x in args if isinstance(x, Tensor))
+        shapes = (x.shape if isinstance(x, Tensor) else x for x in args)
         memo = name, bits, args[0].dtype, thread, *shapes, *options.items()
+        run = run_composite if name == "linalg_matrix_exp" else run_stock
         if scope.declines_again(memo):
-            return run_stock(theirs)
+            return run(theirs)
         result = without_policy(unobserved, solves.route, name, scope, memo, args, options, theirs)
-        return run_stock(theirs) if result is None else result
+        return run(theirs) if result is None else result
 
     return kernel
 

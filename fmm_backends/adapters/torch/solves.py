@@ -4,6 +4,8 @@ Each function checks its operator's arguments, and gives a `Job`; or None, for t
 own error. Matrices come out column-major, and pivots count from 1, as they do from LAPACK.
 """
 
+# mypy: allow-untyped-calls
+
 import math
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
@@ -15,7 +17,7 @@ from torch import Tensor
 from fmm_backends import linalg
 from fmm_backends.adapters.torch.product import memory
 from fmm_backends.core.dtypes import Matrix, cached_name_of
-from fmm_backends.linalg import Solver, each, each_system
+from fmm_backends.linalg import Solver, each, each_system, tall
 from fmm_backends.machine import frameworks
 from fmm_backends.machine.openmp import borrowing_openmp
 from fmm_backends.scopes.scope import Scope
@@ -24,11 +26,14 @@ _NOT_PLAIN = "not a dense, aligned tensor on the CPU"
 
 
 class Job(NamedTuple):
-    """An `operation` on stacks of `shape`, and `columns` right-hand sides if it has any."""
+    """An `operation` on stacks of `shape`, and `columns` right-hand sides if it has any.
+
+    With nothing to `run`, it is only timed.
+    """
 
     operation: str
     shape: Sequence[int]
-    run: Callable[[Solver], Any]
+    run: Callable[[Solver], Any] | None = None
     columns: tuple[int, ...] = ()
 
 
@@ -43,6 +48,9 @@ def route(
     (*batch, m, n), dtype = job.shape, cached_name_of(tensors[0].dtype)
     how = frameworks.TORCH, math.prod(batch), torch.get_num_threads()
     call = linalg.Call(job.operation, (m, n, *job.columns), dtype, *how)
+    if job.run is None:
+        linalg.miss(call, scope, memo)
+        return None
     if not all(map(_is_plain, tensors)):
         call, memo = call._replace(refusal=_NOT_PLAIN), None
     with borrowing_openmp():
@@ -205,6 +213,50 @@ def _solve(a: Tensor, b: Tensor, *, left: bool = True, check_errors: bool = Fals
     return _solving("solve", a, columns, left, run) if left or not is_vector else None
 
 
+def _qr(a: Tensor, mode: str = "reduced") -> Job:
+    def run(solver: Solver) -> tuple[Tensor, Tensor]:
+        r = _by_columns(a, (*a.shape[:-2], a.shape[-1], a.shape[-1]))
+        q = _by_columns(a, a.shape) if mode == "reduced" else a.new_empty(0)
+        tall.qr(solver, memory(a), memory(r), memory(q) if mode == "reduced" else None)
+        return q, r
+
+    return Job("qr", a.shape, run if mode in ("reduced", "r") else None)
+
+
+def _svd(
+    a: Tensor, full_matrices: bool = False, compute_uv: bool = True, *, driver: str | None = None
+) -> Job:
+    # MKL begins a wide SVD with LQ only from 20 columns to a row. Up to 16 it has other signs,
+    # which are those that it gives L with a column of zeros.
+    m, n = a.shape[-2:]
+    is_direct = compute_uv and m < n < 20 * m and torch.backends.mkl.is_available()
+
+    def library(r: Matrix) -> Any:
+        x = torch.nn.functional.pad(torch.from_numpy(r), (0, 1 if is_direct else 0))
+        u, s, vh = torch.ops.aten._linalg_svd(x, False, compute_uv)
+        return u, s, vh[..., :-1] if is_direct else vh
+
+    def run(solver: Solver) -> tuple[Tensor, ...]:
+        vectors = _by_columns(a, a.shape) if compute_uv else None
+        return tall.svd(solver, memory(a), vectors, library, memory)
+
+    is_left = driver or (full_matrices and compute_uv) or (is_direct and n > 16 * m)
+    return Job("svd", a.shape, None if is_left else run)
+
+
+def _timed(operation: str) -> Callable[..., Job]:
+    return lambda a, *_, **__: Job(operation, a.shape)
+
+
+TALL = "linalg_qr", "_linalg_svd"
+TIMED = {
+    "_linalg_eigh": "eigh",
+    "linalg_eig": "eig",
+    "_linalg_eigvals": "eig",
+    "linalg_matrix_exp": "expm",
+    "linalg_lu": "lu",
+    "linalg_lstsq": "lstsq",
+}
 OPERATORS: dict[str, Callable[..., Job | None]] = {
     "linalg_cholesky_ex": _cholesky,
     "linalg_lu_factor_ex": _lu,
@@ -215,12 +267,15 @@ OPERATORS: dict[str, Callable[..., Job | None]] = {
     "cholesky_solve": _cholesky_solve,
     "linalg_lu_solve": _lu_solve,
     "_linalg_solve_ex": _solve,
+    "linalg_qr": _qr,
+    "_linalg_svd": _svd,
+    **{name: _timed(operation) for name, operation in TIMED.items()},
 }
 OPERATORS = {name: job for name, job in OPERATORS.items() if hasattr(torch.ops.aten, name)}
 
 
 def sample_call(name: str, x: Matrix, y: Matrix) -> Any:
-    """Calls an operator on a square matrix and some columns, for the hook's test of itself."""
+    """Calls an operator on a matrix and some columns, for the hook's test of itself."""
     a, b, pivots = map(torch.from_numpy, (x, y, np.array([2, 3, 3], np.int32)))
     args = {
         "linalg_solve_triangular": (a, b),

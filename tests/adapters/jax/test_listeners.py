@@ -6,9 +6,11 @@ from concurrent.futures import ThreadPoolExecutor
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import fmm_backends as fmm
 from fmm_backends.adapters.jax import listeners
+from fmm_backends.reports.remarks import UNCOUNTED
 from fmm_backends.scopes.hooks import set_default
 from fmm_backends.scopes.scope import Scope
 from tests.adapters.jax.helpers import FAST, fast_calls, gaussians, needs_native, slow_product
@@ -101,7 +103,25 @@ def test_a_later_scope_is_told_of_products_that_it_cannot_count():
     first, second = reports
     assert [r.shape for r in first.products] == [(3, 5, 7)]
     assert listeners.ONCE in str(first)
-    assert "3×5×7 float32 (left to XLA)" in str(second)
+    assert str(second).startswith(UNCOUNTED)
+    assert "3×5×7 float32 (left to XLA)" in " ".join(str(second).split())
+    for words in ("No products", "elsewhere", "of the scope's time"):
+        assert words not in f"{first}{second}"
+    with fmm.enable(fmm.Policy("fast", max_growth=357)) as third:
+        np.ones((3, 5)) @ np.ones((5, 7))
+    assert (third.to_dict()["notes"], "JAX" in str(third)) == ([], False)
+
+
+@pytest.mark.parametrize("is_inside", [False, True])
+def test_listening_for_earlier_code_hides_no_nan(is_inside):
+    policy, ones = fmm.Policy("fast", max_growth=359), jax.numpy.ones((3, 3))
+    function = jax.jit(lambda x: x @ x / x)
+    with fmm.enable(policy), jax.debug_nans(True):
+        function(ones), function(ones)
+    zeros, managers = 0 * ones, [jax.debug_nans(True), fmm.enable(policy)]
+    outer, inner = reversed(managers) if is_inside else managers
+    with outer, inner, pytest.raises(FloatingPointError):
+        function(zeros)
 
 
 def test_no_fallback_is_silent():
