@@ -17,7 +17,7 @@ from fmm_backends.core.rules.catalogue import rules
 from fmm_backends.core.tree import Tree
 from fmm_backends.engines.table import ENGINES
 
-_AS_FAST = "the framework is predicted to be as fast"
+AS_FAST = "the framework is predicted to be as fast"
 _FRACTIONS = "the tree has fractions, which are not exact on integers"
 _PLANNED_ERROR = 0.8 * MOST_TYPICAL_ERROR  # the rest is for data less even than Gaussian
 
@@ -98,14 +98,14 @@ class Prices(ABC):
 
     def _chosen(self) -> tuple[list[Method], str]:
         policy = self.policy
-        if not policy.forced_engine and self.refusal:
-            return [], self.refusal
+        if not policy.forced_engine and (refusal := self.refusal):
+            return [], refusal
         for prices in (self.rounded(), self):
             best = next(filter(self._is_stable, prices.ranked()))
             if fits := self.workspace(best) is not None:
                 break
         if not policy.forced_engine and not prices.pays(best):
-            return [], _AS_FAST if fits or policy.max_workspace is None else Reason.NO_ROOM
+            return [], AS_FAST if fits or policy.max_workspace is None else Reason.NO_ROOM
         if not best.needs_guard:
             return [best], "a classical product is predicted to be fastest"
         top = best.on(self.kernels[-1]) if policy.is_entrywise else best

@@ -11,7 +11,7 @@ from fmm_backends.core.kernels import KERNELS, LIBRARY, PAIRED, PLAIN, Kernel, P
 from fmm_backends.core.planner.machine import Machine
 from fmm_backends.core.planner.method import Method
 from fmm_backends.core.planner.plan import Plan, limits_typical_error
-from fmm_backends.core.planner.prices import Prices
+from fmm_backends.core.planner.prices import AS_FAST, Prices, strassen
 from fmm_backends.core.planner.problem import BOUND_BY_MEMORY, THIN, TOO_SMALL, Problem
 from fmm_backends.core.planner.schedule import size
 from fmm_backends.core.planner.workspace import workspace_limit
@@ -31,6 +31,7 @@ _UNMEASURED = 0.04  # and this much more for each doubling of the threads that w
 _OTHER_RULE_MARGIN = 1.03  # and leave Strassen's rule, the most stable, only for this much
 _BLAS_MARGIN = 1.05  # a framework runs a leaf less well than a whole product, in ways not modelled
 _UNKNOWN_BLAS_MARGIN = 1.15  # as MKL does on Ice Lake
+_SHORT, _BEST_SHORT = 0.03, 0.75  # under so many seconds, no method needs less of the plain time
 _SPIN, _CROWDING = 0.13, 0.3  # for so many seconds after its call, a BLAS slows us by this much
 _FRESH = 32 << 20  # the allocator maps a result of this many bytes afresh every time
 
@@ -102,7 +103,19 @@ class Timing(Prices):
         is_thin = min(self.problem.shape) <= (THIN if self._has_blas else 1)
         if self.stock < 1.5 * self._calling:
             return TOO_SMALL
-        return BOUND_BY_MEMORY if is_thin else ""
+        if is_thin:
+            return BOUND_BY_MEMORY
+        return AS_FAST if self._is_hopeless else ""
+
+    @property
+    def _is_hopeless(self) -> bool:
+        """Whether it is so short that no method can pay. Ranking them would take a millisecond."""
+        if self.stock > _SHORT or self.dtype.kind == "complex" or not self._has_blas:
+            return False
+        plain, most = self.at_least(self.classical), self.stock / self._margin
+        fast = Method(strassen(1), 1, self.kernel)
+        least = _BEST_SHORT * self._multiplying(self.classical) + self._overhead(fast)
+        return (plain >= most or not self._is_known) and least + self._wasted_checks(fast) >= most
 
     @property
     def _is_known(self) -> bool:
@@ -118,7 +131,7 @@ class Timing(Prices):
         if self._has_blas and not (method.needs_guard or self._is_known):
             return False  # kernel against kernel, which only a measurement can settle
         most = self.stock / self._margin - self._wasted_checks(method)
-        return self._at_least(method) < most and self.seconds(method) < most
+        return self.at_least(method) < most and self.seconds(method) < most
 
     def still_paying(self, methods: list[Method]) -> list[Method]:
         """The checks are paid for by then."""
@@ -238,7 +251,7 @@ class Timing(Prices):
             seconds += (2 if has_trial else 1) / self._rates["checks"]
         return seconds
 
-    def _at_least(self, method: Method) -> float:
+    def at_least(self, method: Method) -> float:
         """A floor under `seconds` that needs no grouping: everything is moved just once."""
         (m, k, n), (gm, gk, gn) = self._leaf(method.tree), method.tree.grid
         leaves, width = size(method.tree).leaves, self.width
@@ -256,7 +269,7 @@ class Timing(Prices):
         # Each is priced in full only when its floor comes to the top of the heap.
         methods = [Method(tree, products, x) for x in self.kernels for _, tree, _ in stacks]
         stacks = stacks * len(self.kernels)
-        heap = [(self._at_least(x) * stacks[i][2], i, False) for i, x in enumerate(methods)]
+        heap = [(self.at_least(x) * stacks[i][2], i, False) for i, x in enumerate(methods)]
         heapq.heapify(heap)
         plain = self.seconds(self.classical) if self.kernel in self.kernels else math.inf
         if not self.policy.forced_engine:
@@ -285,14 +298,14 @@ def _stacks(integral: bool, others: bool) -> list[tuple[tuple[Rule, ...], Tree, 
 
     The trees are uniform: they cost what the balanced ones do, and are quick to make.
     """
-    strassen = rules()["strassen"]
+    first = rules()["strassen"]
     known = rules().values() if others else ()  # orienting them all takes a tenth of a second
     fast = (rule for rule in known if rule.rank < math.prod(rule.shape))
     sparsest: dict[tuple[int, ...], Rule] = {}
     for rule in sorted(fast, key=lambda rule: (rule.rank, rule.nnz, rule.E)):
-        if rule.shape != strassen.shape and (rule.is_integral or not integral):
+        if rule.shape != first.shape and (rule.is_integral or not integral):
             sparsest.setdefault(rule.shape, rule)
-    plain = [(strassen,) * levels for levels in range(_MOST_LEVELS + 1)]
+    plain = [(first,) * levels for levels in range(_MOST_LEVELS + 1)]
     mixed = [(rule, *stack) for rule in sparsest.values() for stack in plain[:3]]
     return [
         (stack, Tree.uniform(stack), handicap)

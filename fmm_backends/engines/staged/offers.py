@@ -61,7 +61,11 @@ def _ready_for_structure(plan: Plan, machine: Machine) -> Plan:
     is_large = is_large and min(problem.shape) >= _SHORTEST_STRUCTURED
     if not (is_large or plan.methods[0].needs_guard or plan.engine == BLAS):
         return plan
-    speedup = max(timing.stock / timing.seconds(timing.classical), 1e-9)
+    if plan.is_taken or plan.policy.max_workspace is not None:
+        seconds = timing.seconds(timing.classical)
+    else:
+        seconds = timing.at_least(timing.classical)  # within a few percent, and far quicker
+    speedup = max(timing.stock / seconds, 1e-9)
     if plan.is_taken:
         return replace(plan, kernel_speedup=speedup)
     if speedup <= _LEAST_TO_LOOK or plan.is_forced:
