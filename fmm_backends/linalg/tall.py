@@ -41,8 +41,7 @@ class _Passes:
         height = math.ceil(m / math.ceil(m / height))
         self._bands = [slice(top, top + height) for top in range(0, m, height)]
         self._band = solver.temporary((height, n))
-        self._rest = solver.temporary((height, columns))
-        solver.reserve(8 * n * (n + columns))  # the small factors
+        solver.reserve(8 * n * (n + columns) + 2 * height * columns)  # small factors and residuals
 
     def _rows(self, a: Matrix, first: Matrix | None, room: Matrix | None) -> Iterator[Any]:
         """Each band's place, and its rows of X. Those are kept in `room` if there is one."""
@@ -71,7 +70,7 @@ class _Passes:
             if not is_ready:
                 solver.add_gram(gram, x)
             if b is not None:
-                solver.add(projected, b[place].T.astype(solver.dtype, copy=False), x, 1)
+                projected += b[place].T @ x  # NumPy's own, since ours would stage x for a few rows
         if not (is_ready or self._is_well_conditioned(gram)):
             raise Unusual(DEPENDENT)
         r = (last := self._cholesky(gram, may_be_singular=False)).T
@@ -130,10 +129,8 @@ class _Passes:
     def residual_norms(self, a: Matrix, x: Matrix, b: Matrix) -> Matrix:
         squares = np.zeros(b.shape[1])
         for place, rows in self._rows(a, None, None):
-            rest = self._rest[: len(rows)]
-            rest[...] = b[place]
-            self._solver.add(rest, rows, x, -1)
-            squares += np.square(rest, dtype=float).sum(0)
+            rest = b[place] - rows @ x
+            squares += np.square(rest, out=rest).sum(0, dtype=float)
         return np.asarray(np.sqrt(squares))
 
 
