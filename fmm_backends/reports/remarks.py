@@ -46,18 +46,14 @@ def remarks(report: Snapshot) -> tuple[list[str], list[str]]:
     if unknown:
         below.insert(0, f"The scope took {duration(whole)}." if whole else "")
     elif calls and is_elsewhere:
-        above += [f"Most of the time went elsewhere. {_time(seen, whole)}", *_blind_spots(report)]
-    elif calls or missed:
+        above += [f"Most of the time went elsewhere. {_time(seen, whole)}", _NEVER_SEEN]
+    elif calls or (missed and not is_elsewhere):
         below.insert(0, _time(seen, whole))
-        below += _blind_spots(report) if is_elsewhere else []
     else:
-        above += [f"No products were seen. {_time(seen, whole)}".strip(), *_blind_spots(report)]
+        above.append(f"No products were seen. {_time(seen, whole)}".strip())
+        above += [_NEVER_SEEN] if report.sees_all else [_OTHER_THREADS, _NEVER_SEEN]
     below += [*_gains(calls), *(x for x in report.notes if x not in unknown)]
     return [*filter(None, above)], [*dict.fromkeys(filter(None, below))]
-
-
-def _blind_spots(report: Snapshot) -> list[str]:
-    return [_NEVER_SEEN] if report.sees_all else [_OTHER_THREADS, _NEVER_SEEN]
 
 
 def _seconds(records: list[Record]) -> float:
