@@ -23,7 +23,7 @@ def _weighted_gram():
 
 
 def _square():
-    return timing.operands(*[128 if SMALL else 2000] * 3, "float64")
+    return timing.operands(*[128 if SMALL else 2400] * 3, "float64")
 
 
 def _cholesky():

@@ -35,8 +35,9 @@ _LEVEL_SHARE = 0.9  # below that, MKL's factorisations lead ours for twice as lo
 _WITH_FACTORS = ("solve_triangular", "cholesky_solve", "lu_solve")
 _OF_TALL = ("qr", "svd", "lstsq")
 # The sides from which a call gains: one with many right-hand sides, and a float64 factorisation.
-_LEAST_WIDE, _MANY_COLUMNS, _LEAST_FACTORED = 512, 256, 960
+_LEAST_WIDE, _MANY_COLUMNS, _LEAST_FACTORED = 512, 256, 1200
 _LATER = {"float32": 4 / 3, "torch": 1.5, "jax": 1.25}  # these raise the last by so much
+_LATER_LU = 1.8  # and so does an LU without AVX-512, where LAPACK's runs near its product's rate
 # A solve with factors gains from a shorter side, given so many multiplications.
 _LEAST_SHORT, _LEAST_WORK = 192, {"float64": 1 << 27, "float32": 1 << 29}
 # A tall matrix gains once it has outgrown the cache: its least columns and entries.
@@ -48,7 +49,8 @@ _ASPECT, _FORCED_ASPECT = 8, 2
 class Call(NamedTuple):
     """`batch` like operations. `shape` is the matrix's, and then the right-hand side's columns.
 
-    `refusal` is why the adapter cannot take the call, if it cannot.
+    `refusal` is why the adapter cannot take the call, if it cannot. A solve `is_definite` if its
+    caller says so.
     """
 
     operation: str
@@ -58,6 +60,7 @@ class Call(NamedTuple):
     batch: int = 1
     threads: int | None = None
     refusal: str | None = None
+    is_definite: bool = False
 
     def route(self, engine: str, reason: str) -> Route:
         how = engine, 0, "none", str(reason), self.batch
@@ -109,6 +112,9 @@ def _is_large(call: Call, share: float) -> bool:
     if call.operation in _WITH_FACTORS:  # it is bound by memory
         return False
     later *= _LATER.get(call.dtype, 1) * _LATER.get(call.framework.name, 1)
+    is_lu = call.operation != "cholesky" and not call.is_definite
+    if is_lu and profile.machine().tile[1] < 64:
+        later *= _LATER_LU
     return side >= _LEAST_FACTORED * later
 
 

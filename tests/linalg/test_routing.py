@@ -51,22 +51,31 @@ def handed_back(function, *args, policy=NATIVE, **options):
 
 
 def test_large_calls_are_taken_and_small_ones_counted():
-    a, small = definite(1000), definite(20)
+    a, small = definite(1200), definite(20)
     with fmm.enable(fmm.Policy(strict=True)) as report:
         cholesky(a), solve(a, a[0], assume_a="pos")
         for _ in range(3):
             cholesky(small), solve(small, small[0])
     assert [(x.operation, x.shape, x.dtype, x.engine, x.calls) for x in report.linalg] == [
-        ("cholesky", (1000, 1000), "float64", "native", 1),
-        ("solve", (1000, 1000, 1), "float64", "native", 1),
+        ("cholesky", (1200, 1200), "float64", "native", 1),
+        ("solve", (1200, 1200, 1), "float64", "native", 1),
         ("cholesky", (20, 20), "float64", "framework", 3),
         ("solve", (20, 20, 1), "float64", "framework", 3),
     ]
     assert all(x.seconds > 0 for x in report.linalg)
-    assert (report.products, report.linalg[0].flops) == ([], 1000**3 // 3)
-    assert "cholesky 1000×1000" in str(report)
+    assert (report.products, report.linalg[0].flops) == ([], 1200**3 // 3)
+    assert "cholesky 1200×1200" in str(report)
     assert pickle.loads(pickle.dumps(report)).linalg == report.linalg
-    assert json.loads(json.dumps(report.to_dict()))["linalg"][1]["shape"] == [1000, 1000, 1]
+    assert json.loads(json.dumps(report.to_dict()))["linalg"][1]["shape"] == [1200, 1200, 1]
+
+
+@pytest.mark.parametrize(("columns", "engine"), [(300, "framework"), (4000, "native")])
+def test_a_short_triangular_solve_is_taken_if_it_has_many_columns(columns, engine):
+    t, b = np.linalg.cholesky(definite(200)), gaussian(200, columns, dtype="d")
+    with fmm.enable() as report:
+        x = sla.solve_triangular(t, b, lower=True)
+    assert [record.engine for record in report.linalg] == [engine]
+    assert (abs(t @ x - b) <= 2 * 241 * 2.0**-53 * (abs(t) @ abs(x))).all()
 
 
 @pytest.mark.parametrize(

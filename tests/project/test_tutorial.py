@@ -23,8 +23,8 @@ def test_it_teaches_the_same_on_every_core(core, monkeypatch):
         assert all(Reason.SYMMETRIC in x.reason for x in hessians)
         assert sum(x.calls for x in hessians) == 4
         assert {x.engine for x in report.products if x.shape[2] == 1} == {"framework"}
-        assert [(x.operation, x.engine) for x in report.linalg] == [("solve", "native")]
-    assert all(x.difference < 1e-13 for x in hessians + report.linalg)
+        assert [(x.operation, x.engine) for x in report.linalg] == [("solve", "framework")]
+    assert all(x.difference < 1e-13 for x in hessians)
     assert [(x.levels, x.reason) for x in names["refused"].products] == [(0, Reason.AT_RISK)]
     assert [x.levels for x in names["taken"].products] == [1]
     assert (names["c"] == 0).sum() > (names["loose"] == 0).sum()

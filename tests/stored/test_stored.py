@@ -14,7 +14,7 @@ from tests.stored.write import POLICY, RULE, SCALING, TREE
 from tests.support import errors, gaussian
 
 
-@pytest.fixture(params=["6836680", "9d251f9", "0.3.0", "3a39060"])
+@pytest.fixture(params=["6836680", "9d251f9", "0.3.0", "3a39060", "0.4.0"])
 def folder(request):
     return Path(__file__).with_name(request.param)
 
@@ -59,7 +59,7 @@ def test_records(load):
     assert pickle.loads(pickle.dumps(fast)) == fast
 
 
-@pytest.mark.parametrize("folder", ["9d251f9", "0.3.0", "3a39060"], indirect=True)
+@pytest.mark.parametrize("folder", ["9d251f9", "0.3.0", "3a39060", "0.4.0"], indirect=True)
 def test_a_report_and_its_json(folder, load):
     report, stored = load("report"), json.loads((folder / "report.json").read_text())
     now = report.to_dict()

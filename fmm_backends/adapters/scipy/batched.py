@@ -137,7 +137,9 @@ def solve(scope: Scope, stock: Stock, a: Matrix, b: Matrix, structure: int, *fla
 
     refusal = unusable(a.dtype, b, a, overwrite_a) or unusable(a.dtype, a, b, overwrite_b)
     refusal = _structured(structure) or refusal
-    call = _call("solve", a, b.shape[-1], refusal=refusal)
+    call = _call("solve", a, b.shape[-1], refusal=refusal)._replace(
+        is_definite=structure == _POSITIVE
+    )
     done = linalg.attempt(
         call, scope, ours, lambda: stock(a, b, structure, lower, transposed, 0, 0)
     )
