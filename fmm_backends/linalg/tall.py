@@ -43,7 +43,9 @@ class _Passes:
         self._band = solver.temporary((height, n))
         solver.reserve(8 * n * (n + columns) + 2 * height * columns)  # small factors and residuals
 
-    def _rows(self, a: Matrix, first: Matrix | None, room: Matrix | None) -> Iterator[Any]:
+    def _rows(
+        self, a: Matrix, first: Matrix | None, room: Matrix | None
+    ) -> Iterator[tuple[slice, Matrix]]:
         """Each band's place, and its rows of X. Those are kept in `room` if there is one."""
         for place in self._bands:
             x = a[place]
@@ -55,25 +57,28 @@ class _Passes:
                 self._solver.divide(first, x.T, lower=True)
             yield place, x
 
-    def factor(self, a: Matrix, room: Matrix | None = None, b: Matrix | None = None) -> Any:
+    def factor(
+        self, a: Matrix, room: Matrix | None = None, b: Matrix | None = None
+    ) -> tuple[_Basis, Matrix]:
         """The basis, and Xᵀ·b. If a first pass is needed, `room` gets X."""
         solver, n = self._solver, a.shape[1]
         gram, first = np.zeros((n, n), solver.dtype), None
         for _, x in self._rows(a, None, None):
             solver.add_gram(gram, x)
         _require_range(gram.diagonal(), len(a))
-        is_ready = self._is_well_conditioned(gram)
         projected = np.zeros((0 if b is None else b.shape[1], n), solver.dtype)
-        if not is_ready:
+        if not self._is_well_conditioned(gram):
             first, gram = self._cholesky(gram, may_be_singular=True), np.zeros_like(gram)
-        for place, x in self._rows(a, first, room) if b is not None or not is_ready else ():
-            if not is_ready:
-                solver.add_gram(gram, x)
-            if b is not None:
-                projected += b[place].T @ x  # NumPy's own, since ours would stage x for a few rows
-        if not (is_ready or self._is_well_conditioned(gram)):
+        if first is not None or b is not None:
+            for place, x in self._rows(a, first, room):
+                if first is not None:
+                    solver.add_gram(gram, x)
+                if b is not None:  # by NumPy, since our product would stage x for a few rows
+                    projected += b[place].T @ x
+        if first is not None and not self._is_well_conditioned(gram):
             raise Unusual(DEPENDENT)
-        r = (last := self._cholesky(gram, may_be_singular=False)).T
+        last = self._cholesky(gram, may_be_singular=False)
+        r = last.T
         if first is not None:
             solver.multiply(r := np.empty_like(gram), last.T, first.T)
         return _Basis(first, last, r), projected.T

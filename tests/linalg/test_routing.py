@@ -209,7 +209,7 @@ def test_an_interrupt_anywhere_changes_nothing():
 def test_a_forked_child_factors_and_scipy_may_come_late():
     run_python("""
         import os, sys, numpy as np, fmm_backends as fmm
-        a = np.ones((1000, 1000)) + np.eye(1000)
+        a = np.ones((2200, 2200)) + np.eye(2200)
         with fmm.enable(workers=True) as report:
             np.linalg.cholesky(a)
             assert "scipy" not in sys.modules

@@ -159,8 +159,8 @@ def test_the_report_shows_the_plan_once_and_says_so():
         c.compute(scheduler="sync")
         c.compute(scheduler="threads")
     assert [(record.calls, record.difference) for record in report.products] == [(1, None)]
-    assert product.AS_PLANNED in str(report)
-    assert product.UNVERIFIED in str(report)
+    assert product.AS_PLANNED in " ".join(str(report).split())
+    assert product.UNVERIFIED in " ".join(str(report).split())
 
 
 def test_names_follow_the_operands_and_the_policy():

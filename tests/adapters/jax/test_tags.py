@@ -218,4 +218,4 @@ def test_an_unknown_event_loop_routes_nothing_and_says_so(depth):
             assert depth() == 0
     finally:
         asyncio._set_running_loop(None)
-    assert switching.UNKNOWN_LOOP in str(report)
+    assert switching.UNKNOWN_LOOP in " ".join(str(report).split())
