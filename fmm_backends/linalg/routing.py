@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from fmm_backends.core.dtypes import Matrix
+from fmm_backends.core.dtypes import Matrix, cached_name_of
 from fmm_backends.core.guard import rounds_as_usual
 from fmm_backends.core.planner.machine import Framework
 from fmm_backends.core.planner.problem import TOO_SMALL
@@ -17,7 +17,7 @@ from fmm_backends.core.routes import LEFT_ALONE, Reason
 from fmm_backends.engines import host
 from fmm_backends.linalg.recursion import Unusual
 from fmm_backends.linalg.solver import Solver
-from fmm_backends.machine import library, profile, spinning
+from fmm_backends.machine import frameworks, library, profile, spinning
 from fmm_backends.machine.library import NO_ENGINE
 from fmm_backends.machine.threads import thread_counts
 from fmm_backends.reports import recording
@@ -61,6 +61,12 @@ class Call(NamedTuple):
     threads: int | None = None
     refusal: str | None = None
     is_definite: bool = False
+
+    @classmethod
+    def of(cls, operation: str, a: Matrix, *columns: int, **rest: Any) -> "Call":
+        """That of NumPy or SciPy on the stack `a`."""
+        shape, batch = (*a.shape[-2:], *columns), math.prod(a.shape[:-2])
+        return cls(operation, shape, cached_name_of(a.dtype), frameworks.NUMPY, batch, **rest)
 
     def route(self, engine: str, reason: str) -> Route:
         how = engine, 0, "none", str(reason), self.batch

@@ -44,7 +44,7 @@ def remarks(report: Snapshot) -> tuple[list[str], list[str]]:
     # Under `verify`, our own waits and comparisons would count as elsewhere.
     is_elsewhere = seen + missed < whole / 2 and not any(x.stock_seconds for x in calls)
     if unknown:
-        below.insert(0, f"The scope took {duration(whole)}." if whole else "")
+        below.insert(0, _time(0.0, whole))
     elif calls and is_elsewhere:
         above += [f"Most of the time went elsewhere. {_time(seen, whole)}", _NEVER_SEEN]
     elif calls or (missed and not is_elsewhere):

@@ -4,7 +4,6 @@
 then run on the small problem.
 """
 
-import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -15,7 +14,6 @@ from numpy.linalg import _umath_linalg
 from fmm_backends import linalg
 from fmm_backends.core.dtypes import Array, Matrix, cached_name_of
 from fmm_backends.linalg import Solver, tall
-from fmm_backends.machine import frameworks
 from fmm_backends.scopes.scope import Scope
 
 Routine = Callable[..., Any]
@@ -88,9 +86,8 @@ def attempt(
     a, *others = arrays
     is_usual = is_usual and all(x.shape[:-1] == a.shape[:-1] for x in others)
     odd = [cached_name_of(x.dtype) for x in arrays if x.dtype.char not in "fd"]
-    shape = *a.shape[-2:], *(x.shape[-1] for x in others)
-    dtype = odd[0] if odd else "float64"
-    call = linalg.Call(operation, shape, dtype, frameworks.NUMPY, math.prod(a.shape[:-2]))
+    call = linalg.Call.of(operation, a, *(x.shape[-1] for x in others))
+    call = call._replace(dtype=odd[0] if odd else "float64")
     if routine is None or not is_usual:
         linalg.miss(call, scope, memo)
         return NotImplemented

@@ -14,9 +14,9 @@ from scipy.linalg import bandwidth, get_lapack_funcs
 
 from fmm_backends import linalg
 from fmm_backends.adapters.scipy.lapack import Stock, are_flags, overwrite, unusable
-from fmm_backends.core.dtypes import Matrix, cached_name_of
+from fmm_backends.core.dtypes import Matrix
 from fmm_backends.linalg import Solver, Unusual, doubt
-from fmm_backends.machine import frameworks, signals
+from fmm_backends.machine import signals
 from fmm_backends.scopes.scope import Scope
 
 ILL_CONDITIONED = "the matrix is so ill-conditioned that SciPy may warn"
@@ -109,12 +109,6 @@ class _Factors(NamedTuple):
             raise Unusual(ILL_CONDITIONED)
 
 
-def _call(operation: str, a: Matrix, *columns: int, refusal: str | None) -> linalg.Call:
-    shape, batch = (*a.shape[-2:], *columns), math.prod(a.shape[:-2])
-    dtype = cached_name_of(a.dtype)
-    return linalg.Call(operation, shape, dtype, frameworks.NUMPY, batch, refusal=refusal)
-
-
 def _structured(structure: int) -> str | None:
     return None if structure in (_DETECT, _GENERAL, _POSITIVE) else _STRUCTURED
 
@@ -137,8 +131,8 @@ def solve(scope: Scope, stock: Stock, a: Matrix, b: Matrix, structure: int, *fla
 
     refusal = unusable(a.dtype, b, a, overwrite_a) or unusable(a.dtype, a, b, overwrite_b)
     refusal = _structured(structure) or refusal
-    call = _call("solve", a, b.shape[-1], refusal=refusal)._replace(
-        is_definite=structure == _POSITIVE
+    call = linalg.Call.of(
+        "solve", a, b.shape[-1], refusal=refusal, is_definite=structure == _POSITIVE
     )
     done = linalg.attempt(
         call, scope, ours, lambda: stock(a, b, structure, lower, transposed, 0, 0)
@@ -170,7 +164,9 @@ def inv(scope: Scope, stock: Stock, a: Matrix, structure: int, *flags: Any) -> A
                 raise Unusual(ILL_CONDITIONED)
         return out
 
-    call = _call("inv", a, refusal=_structured(structure) or unusable(a.dtype, a, a, overwrites))
+    call = linalg.Call.of(
+        "inv", a, refusal=_structured(structure) or unusable(a.dtype, a, a, overwrites)
+    )
     out = linalg.attempt(call, scope, ours, lambda: stock(a, structure, False, lower))
     return None if out is None else (overwrite(a, out) if overwrites else out, [])
 
@@ -187,7 +183,7 @@ def cholesky(scope: Scope, stock: Stock, a: Matrix, *flags: Any) -> Any:
         linalg.each(solver.cholesky, *stacks, clean=clean or not overwrites)
         return out
 
-    call = _call("cholesky", a, refusal=unusable(a.dtype, a, a, overwrites))
+    call = linalg.Call.of("cholesky", a, refusal=unusable(a.dtype, a, a, overwrites))
     out = linalg.attempt(call, scope, ours, lambda: stock(a, lower, False, clean))
     return None if out is None else (overwrite(a, out) if overwrites else out, [])
 

@@ -5,6 +5,7 @@ users get from `scipy.linalg.lapack` are left as they are.
 """
 
 import importlib
+import itertools
 import sys
 from collections.abc import Callable, Mapping
 from functools import partial, wraps
@@ -24,21 +25,21 @@ _MODULES = ("_basic", "_decomp", "_decomp_cholesky", "_decomp_lu", "_decomp_svd"
 _FIRST_KNOWN, _FIRST_UNKNOWN = "1.17.1", "1.19.0.dev0"  # of the loops' flags and warnings
 _PIVOTS = np.array([1, 2, 2], np.int32)
 
-# For each stand-in: a public call that should reach it.
-_SELF_TESTS: dict[str, Callable[..., Any]] = {
-    "potrf": lambda a, _: sla.cho_factor(a, overwrite_a=True)[0],
-    "potrs": lambda a, b: sla.cho_solve((a, True), b, overwrite_b=True),
-    "trtrs": lambda a, b: sla.solve_triangular(a, b, trans=1),
-    "getrf": lambda a, _: sla.lu_factor(a),
-    "getrs": lambda a, b: sla.lu_solve((a, _PIVOTS), b),
-    "_solve": lambda a, b: sla.solve(a, b, overwrite_a=True),
-    "_inv": lambda a, _: sla.inv(a, assume_a="pos"),
+# A public call, and the stand-ins that it reaches in one release of SciPy or another.
+_SELF_TESTS: dict[tuple[str, ...], Callable[..., Any]] = {
+    ("potrf", "_cholesky"): lambda a, _: sla.cho_factor(a, overwrite_a=True)[0],
+    ("potrs",): lambda a, b: sla.cho_solve((a, True), b, overwrite_b=True),
+    ("trtrs",): lambda a, b: sla.solve_triangular(a, b, trans=1),
+    ("getrf",): lambda a, _: sla.lu_factor(a),
+    ("getrs",): lambda a, b: sla.lu_solve((a, _PIVOTS), b),
+    ("_solve",): lambda a, b: sla.solve(a, b, overwrite_a=True),
+    ("_inv",): lambda a, _: sla.inv(a, assume_a="pos"),
 }
-# The same on a tall matrix, for the stand-ins of every release.
+# The same on a tall matrix.
 _TALL_TESTS: dict[tuple[str, ...], Callable[..., Any]] = {
     ("qr", "_qr"): lambda a, _: sla.qr(a, mode="economic"),
-    ("gesdd", "gesvd", "_svd"): lambda a, _: sla.svd(a, full_matrices=False),
-    ("gelsd", "_lstsq"): sla.lstsq,
+    ("_svd", "gesdd", "gesvd"): lambda a, _: sla.svd(a, full_matrices=False),
+    ("_lstsq", "gelsd"): sla.lstsq,
 }
 
 _stand_ins: dict[str, Callable[..., Any]] = {}  # those that are on
@@ -56,17 +57,11 @@ def install() -> str | None:
     if _FIRST_KNOWN <= np.lib.NumpyVersion(scipy.__version__) < _FIRST_UNKNOWN:
         _replace("_batched_linalg", batched.STAND_INS | tall.LOOPS)
     _replace_qr()
-    failed = [name for name, call in _SELF_TESTS.items() if not self_test.agrees(call)]
-    for name in failed:
+    failed = [x for x, call in _SELF_TESTS.items() if not self_test.agrees(call)]
+    failed += [x for x, call in _TALL_TESTS.items() if not self_test.agrees(call, tall=True)]
+    for name in itertools.chain(*failed):
         _stand_ins.pop(name, None)
-    if "potrf" in failed:
-        _stand_ins.pop("_cholesky", None)  # which the same test reaches, from SciPy 1.18 on
-    for names, call in _TALL_TESTS.items():
-        if not self_test.agrees(call, tall=True):
-            failed.append(names[-1])
-            for name in names:
-                _stand_ins.pop(name, None)
-    return hooks.all_but([name.lstrip("_") for name in failed])
+    return hooks.all_but([names[0].lstrip("_") for names in failed])
 
 
 def _replace(module: str, stand_ins: Mapping[str, Callable[..., Any]]) -> None:

@@ -1,26 +1,21 @@
 """The compiled routines behind the heavy calls of `scipy.linalg` that we only time."""
 
-import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 from fmm_backends import linalg
-from fmm_backends.core.dtypes import Matrix, cached_name_of
-from fmm_backends.machine import frameworks
+from fmm_backends.core.dtypes import Matrix
 from fmm_backends.scopes.scope import Scope
 
 
 def _miss(operation: str, scope: Scope, _: Any, /, *args: Any, **kwargs: Any) -> None:
-    a: Matrix = args[0] if args else kwargs["a"]
-    how = cached_name_of(a.dtype), frameworks.NUMPY, math.prod(a.shape[:-2])
-    linalg.miss(linalg.Call(operation, a.shape[-2:], *how), scope)
+    linalg.miss(linalg.Call.of(operation, args[0] if args else kwargs["a"]), scope)
 
 
 def _pade(scope: Scope, _: Any, powers: Matrix, *order: int) -> None:
     """`expm` in two steps, of which the second adds only its time."""
-    call = linalg.Call("expm", powers.shape[1:], cached_name_of(powers.dtype), frameworks.NUMPY)
-    linalg.miss(call, scope, is_new=not order)
+    linalg.miss(linalg.Call.of("expm", powers[0]), scope, is_new=not order)
 
 
 def _rows(operation: str, names: str) -> dict[str, Callable[..., None]]:

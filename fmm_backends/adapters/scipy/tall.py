@@ -4,7 +4,6 @@ Up to SciPy 1.17 they stand in for wrappers of LAPACK, but for `qr`, whose wrapp
 between them. From 1.18 they stand in for compiled loops. No input is overwritten.
 """
 
-import math
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -12,9 +11,8 @@ import numpy as np
 
 from fmm_backends import linalg
 from fmm_backends.adapters.scipy.lapack import Stock, are_flags
-from fmm_backends.core.dtypes import Matrix, cached_name_of
+from fmm_backends.core.dtypes import Matrix
 from fmm_backends.linalg import Solver, Unusual, tall
-from fmm_backends.machine import frameworks
 from fmm_backends.scopes.scope import Scope
 
 Order = Literal["C", "F"]
@@ -32,10 +30,8 @@ def _attempt(
     theirs: Stock,
 ) -> Any:
     a, *others = arrays
-    shape, batch = (*a.shape[-2:], *(x.shape[-1] for x in others)), math.prod(a.shape[:-2])
     refusal = _MIXED if any(x.dtype != a.dtype for x in others) else linalg.unreadable(*arrays)
-    dtype = cached_name_of(a.dtype)
-    call = linalg.Call(operation, shape, dtype, frameworks.NUMPY, batch, refusal=refusal)
+    call = linalg.Call.of(operation, a, *(x.shape[-1] for x in others), refusal=refusal)
     if is_thin:
         return linalg.attempt(call, scope, ours, theirs)
     linalg.miss(call, scope)
