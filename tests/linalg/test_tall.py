@@ -20,8 +20,8 @@ NATIVE = fmm.Policy(engine="native")
 M, N = 1500, 70
 
 
-def taken(function, *args, policy=NATIVE, **kwargs):
-    with fmm.enable(policy) as report:
+def taken(function, *args, **kwargs):
+    with fmm.enable(NATIVE) as report:
         result = function(*args, **kwargs)
     assert {x.engine for x in report.linalg} == {"native"}, report
     return result
@@ -75,7 +75,10 @@ def test_qr_keeps_the_bound_and_has_the_librarys_signs(kind, dtype):
 def test_a_forced_method_keeps_it_under_any_preset(policy):
     how = {"levels": 2} if policy == "levels=2" else {"kernel": "paired"}
     a = conditioned(1e3, 6000) * np.geomspace(1e-9, 1e9, N)
-    q, r = taken(np.linalg.qr, a, policy=fmm.Policy("fast", engine="native", **how))
+    with fmm.enable(fmm.Policy("fast", engine="native", **how)) as report:
+        q, r = np.linalg.qr(a)
+    route = (2, "plain") if policy == "levels=2" else (0, "paired")
+    assert [(x.engine, x.levels, x.kernel) for x in report.linalg] == [("native", *route)]
     require_householders_bound(a, q, r)
 
 
