@@ -13,13 +13,19 @@ FAIR := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE
 # Idle BLAS and OpenMP threads are told not to spin on the cores that other tests need.
 CALM := OPENBLAS_THREAD_TIMEOUT=4 OMP_WAIT_POLICY=passive
 
-.PHONY: demo test fuzz lint docs bench track race asan tsan oldest newest threaded install clean
+.PHONY: demo test test-gpu fuzz lint docs bench track race asan tsan oldest newest threaded install clean
 
 demo: install
 	$(FAIR) $(BIN)/python -m examples.demo
 
 test: install
 	$(CALM) $(BIN)/python -m pytest -n auto --dist worksteal
+
+# The GPU engine's tests on a card. `make test` has them too, interpreted where there is none.
+test-gpu: install
+	$(BIN)/python -c "import torch; assert torch.cuda.is_available(), 'torch sees no GPU'"
+	TRITON_INTERPRET=0 $(BIN)/python -m pytest tests/engines/triton tests/engines/cards \
+		tests/adapters/jax/test_gpu.py tests/crossed -k "triton or cards or gpu"
 
 # The crossed test on fresh seeds. CASE repeats one case, as a failure names it.
 MINUTES ?= 5

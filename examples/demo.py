@@ -1,6 +1,7 @@
 """Ordinary programs, unmodified, with and without a scope around them."""
 
 import argparse
+import importlib
 import statistics
 import time
 
@@ -21,6 +22,14 @@ def timed(work):
 
 def as_float64(x):
     return np.asarray(x.double() if hasattr(x, "double") else x, np.float64)
+
+
+def network_on_a_gpu():
+    """A float32 network's forward and backward passes, in torch on the GPU."""
+    torch, side = importlib.import_module("torch"), 4096
+    model = torch.nn.Sequential(*(torch.nn.Linear(side, side) for _ in range(4))).cuda()
+    x = torch.randn(2 * side, side, device="cuda")
+    return lambda: torch.autograd.grad(model(x).square().sum(), model[0].weight)[0][0].cpu()
 
 
 def compare(work, rounds):
@@ -54,6 +63,9 @@ if __name__ == "__main__":
         print(f"{framework}: a @ b, {args.size}³ float32", flush=True)
         work = timing.product(framework, *timing.operands(*[args.size] * 3, "float32"))
         reports.append(compare(work, args.rounds))
+    if "torch" in timing.installed() and importlib.import_module("torch").cuda.is_available():
+        print(network_on_a_gpu.__doc__, flush=True)
+        compare(network_on_a_gpu(), args.rounds)
     for report in reports[:1]:
         print(f"The report of the first:\n{report}\n")
     print("So few rounds give rough times. docs/performance.md has figures with intervals.")

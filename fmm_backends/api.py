@@ -4,8 +4,9 @@ import sys
 from dataclasses import replace
 from typing import Any
 
+import array_api_compat
 import numpy as np
-from array_api_compat import array_namespace, device, is_array_api_obj, is_jax_array, is_torch_array
+from array_api_compat import array_namespace, is_array_api_obj, is_jax_array, is_torch_array
 
 from fmm_backends import routing
 from fmm_backends.core import dtypes, promise
@@ -14,7 +15,7 @@ from fmm_backends.core.dtypes import Array
 from fmm_backends.core.planner.method import Method
 from fmm_backends.core.planner.plan import Plan
 from fmm_backends.core.planner.prices import forced_tree
-from fmm_backends.core.planner.problem import Problem
+from fmm_backends.core.planner.problem import HOST, Device, Problem
 from fmm_backends.core.policy import Policy, as_policy
 from fmm_backends.core.tree import Tree
 from fmm_backends.engines.choice import make_plan
@@ -81,8 +82,9 @@ def plan(
     policy: Policy | str | None = None,
     *,
     threads: int | None = None,
+    device: Any = None,
 ) -> Plan:
-    """How an m×k by k×n product of NumPy arrays would run, before the data checks.
+    """How an m×k by k×n product would run, before the data checks.
 
     Parameters
     ----------
@@ -92,6 +94,9 @@ def plan(
         By default the policy in force, or "accurate" if there is none.
     threads : int, optional
         How many both we and NumPy would have, whatever this machine's cores. By default NumPy's.
+    device : str or torch.device, optional
+        Plan for torch's tensors there, as on "cuda" or "cuda:1". By default it is for NumPy's
+        arrays. A card that has never been tested is taken to pass, and gets no predicted speed.
 
     Returns
     -------
@@ -101,7 +106,8 @@ def plan(
     Raises
     ------
     TypeError, ValueError
-        If a size is no whole number or is negative, `threads` is under 1, or `policy` is no policy.
+        If a size is no whole number or is negative, `threads` is under 1, `device` names no
+        device, or `policy` is no policy.
 
     Examples
     --------
@@ -115,6 +121,8 @@ def plan(
         whole("m", m), whole("k", k), whole("n", n), dtypes.name_of(dtype), frameworks.NUMPY
     )
     policy = _resolved(policy)
+    if device is not None:
+        problem = problem._replace(framework=frameworks.TORCH, device=Device.named(device))
     if threads is None:
         return _under_own_names(routing.plan_for(problem, policy), policy)
     if not 1 <= (count := whole("threads", threads)) <= MOST_THREADS:
@@ -163,9 +171,10 @@ def error_bound(a: Array, b: Array, policy: Policy | str | None = None) -> Array
     if name not in dtypes.DTYPES or dtypes.DTYPES[name].kind == "integer":
         raise TypeError(f"a and b must be floating-point or complex arrays, not {name}")
     framework, chosen = frameworks.named(library), _resolved(policy)
+    where = hooks.adapter_of(library).device_of(a) if library in ("torch", "jax") else HOST
 
     def plan_of(m: int, k: int, n: int, batch: int) -> Plan:
-        return routing.plan_for(Problem(m, k, n, name, framework, batch), chosen)
+        return routing.plan_for(Problem(m, k, n, name, framework, batch, device=where), chosen)
 
     return quietly(promise.error_bound, plan_of, xp.astype(a, dtype), xp.astype(b, dtype))
 
@@ -218,6 +227,7 @@ def _checked_library(a: Any, b: Any) -> str:
     library, other = _library("a", a), _library("b", b)
     if library != other:
         raise TypeError(f"a is a {library} array and b is a {other} array; convert one of them")
+    device = array_api_compat.device
     if library not in ("jax", "dask") and device(a) != device(b):  # those two place their own
         raise ValueError(f"a is on device {device(a)} and b on {device(b)}; move one of them")
     if library == "torch" and (a.is_nested or b.is_nested):  # which have no one shape

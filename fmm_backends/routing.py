@@ -59,20 +59,22 @@ def _multiply(product: Product, scope: Scope) -> Array | None:
     plan, policy = plan.if_structured or plan, scope.policy
     with scope.turn(plan.problem.threads or 1) if plan.is_on_host else nullcontext():
         verifies = policy.verify and not product.caller.cond
-        overwrites = verifies and product.out is not None and not product.is_apart
+        may_overwrite = verifies and product.out is not None
+        overwrites = may_overwrite and not (plan.is_on_host and product.is_apart)
         stock = Stock.of_product(product) if overwrites else None
         began = time.perf_counter()
         outcome = run(plan, product)
         seconds = time.perf_counter() - began
+        if isinstance(outcome, Queued):
+            if not verifies:
+                scope.record_later(recording.once_resolved(plan.problem, policy, outcome))
+                return outcome.result
+            done, seconds = outcome.resolve()
+            outcome = done._replace(result=outcome.result)
         if verifies and not (stock or isinstance(outcome, Declined)):
             stock = Stock.of_product(product)
-    if isinstance(outcome, Queued):
-        if not stock:
-            scope.record_later(recording.once_resolved(plan.problem, policy, outcome))
-            return outcome.result
-        outcome, seconds = outcome.resolve()
     route = recording.route(plan.problem, policy, outcome)
-    scope.record(route, recording.measurement(outcome, seconds, stock))
+    scope.record(route, recording.measurement(plan.problem, outcome, seconds, stock))
     return None if isinstance(outcome, Declined) else outcome.result
 
 

@@ -8,6 +8,8 @@ from unittest import mock
 import pytest
 from hypothesis import settings
 
+from fmm_backends.engines.cards import registry
+from fmm_backends.engines.choice import make_plan
 from fmm_backends.machine import profile, rates, threads
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
@@ -39,6 +41,24 @@ def two_zen_cores(monkeypatch):
     machine = replace(profile.untuned(), rates=rates.default_rates(32, "zen3", ()), spins=False)
     monkeypatch.setattr(profile, "machine", lambda: machine)
     monkeypatch.setattr(threads, "thread_counts", lambda *_: (2, 2))
+
+
+@pytest.fixture
+def no_cards(monkeypatch):
+    """As a process that has met no GPU."""
+    monkeypatch.setattr(registry, "_met", {})
+    make_plan.cache_clear()
+    yield
+    make_plan.cache_clear()
+
+
+@pytest.fixture
+def own_profile(monkeypatch, tmp_path):
+    """As a user who has none yet."""
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    profile.machine.cache_clear()
+    yield
+    profile.machine.cache_clear()
 
 
 @pytest.fixture

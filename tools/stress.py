@@ -21,7 +21,8 @@ _CLOSE, _MORE_MOVES = 0.2, 40  # a climb that gets so far goes on
 _LARGEST = 1 << 21  # entries in an operand
 # The share of the families, the attempts on each, and the most entries in an operand.
 _ROUNDS = [(1, 1, 1 << 18), (0.15, 2, _LARGEST), (0.03, 8, _LARGEST), (0.005, 16, 1 << 19)]
-_ENGINES = ["native", "paired", "blas", "portable"]  # "paired" is the native one's other kernel
+_KERNELS = ["paired", "split"]  # on the native engine, and on the portable one
+_ENGINES = ["native", *_KERNELS, "blas", "portable"]
 _DEPTHS = [64, 128, 256, 384, 512, 768, 1024, 1024, 2048, 3000, 4096, 8192, 32768]
 
 
@@ -50,6 +51,14 @@ def error_over_promise(a: Matrix, b: Matrix, c: Matrix, underflow: float = 0.0) 
     return float(np.max(np.where(np.isnan(ratios), np.inf, ratios)))
 
 
+def _on_triton(a: Matrix, b: Matrix) -> Matrix:
+    """On a card, or with TRITON_INTERPRET=1 on the CPU."""
+    import torch
+
+    x, y = (torch.tensor(z, device="cuda" if torch.cuda.is_available() else "cpu") for z in (a, b))
+    return np.asarray(fmm.matmul(x, y).cpu())
+
+
 def climb(
     family: Family,
     engine: str = "native",
@@ -72,8 +81,10 @@ def climb(
         m, n = k, k if attempt % 2 else n  # where it is split off
     levels = int(rng.choice([1, 1, 2, 2, 3, 4]))
     dtype = "float64" if rng.random() < 0.1 and max(m, n) * k < 1 << 18 else "float32"
-    if engine == "paired":
-        policy = fmm.Policy(preset, levels=levels - 1, kernel=engine)
+    if engine in ("split", "triton"):  # whose test is at its weakest with no levels
+        levels, dtype = max(levels - 2, 0), "float32"
+    if engine in _KERNELS:
+        policy = fmm.Policy(preset, levels=levels - (engine == "paired"), kernel=engine)
     else:
         policy = fmm.Policy(preset, levels=levels, engine=engine)
     is_extreme = dtype == "float32" and rng.random() < 0.2  # float64 then holds every term
@@ -85,12 +96,13 @@ def climb(
         if is_extreme:
             a, b = at_the_ends(a, b, family.seed + attempt)
         with fmm.enable(policy) as report, np.errstate(all="ignore"):
-            c = fmm.matmul(a, b)
+            c = _on_triton(a, b) if engine == "triton" else fmm.matmul(a, b)
         (record,) = report.products
-        if not (record.kernel == engine if engine == "paired" else record.levels):
+        is_split = record.kernel == "split" and record.redone < 1
+        if not (is_split or (record.kernel == engine if engine in _KERNELS else record.levels)):
             return None
         ratio = error_over_promise(a, b, c, underflow)
-        route = record.levels, engine if engine == "paired" else record.engine
+        route = record.levels, engine if engine in _KERNELS else record.engine
         return Finding(ratio, family, knobs, (m, k, n), dtype, *route, is_extreme)
 
     starts = [np.zeros(len(Knobs._fields)), *rng.random((2, len(Knobs._fields))) * [0.1, 1, 1, 1]]
@@ -135,7 +147,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=(__doc__ or "").splitlines()[0])
     parser.add_argument("--families", type=int, default=2000)
     parser.add_argument("--first", type=int, default=0, help="the first family's seed")
-    parser.add_argument("--engine", nargs="+", choices=_ENGINES, default=_ENGINES, help="by turns")
+    parser.add_argument(
+        "--engine", nargs="+", choices=[*_ENGINES, "triton"], default=_ENGINES, help="by turns"
+    )
     parser.add_argument("--policy", choices=["accurate", "proved"], default="accurate")
     args = parser.parse_args()
     climbs = search(range(args.first, args.first + args.families), args.engine, args.policy)

@@ -16,15 +16,16 @@ from rich.progress import track
 from rich.table import Table
 
 import fmm_backends as fmm
-from fmm_backends.cli.common import MISUSED, fail, positive
+from fmm_backends.cli.common import MISUSED, device, fail, positive
 from fmm_backends.core.brent import Shape
 from fmm_backends.core.dtypes import DTYPES, Matrix
 from fmm_backends.core.kernels import KERNELS, PLAIN
+from fmm_backends.core.planner.problem import Device
 from fmm_backends.core.policy import MAX_LEVELS, PRESETS
 from fmm_backends.engines.table import ENGINES
 from fmm_backends.machine import library, profile
 from fmm_backends.reports.record import Record
-from fmm_backends.tuning import calibration, racing, timing
+from fmm_backends.tuning import calibration, cards, racing, timing
 
 _SIZES = (1024, 2048, 4096)
 _WIDTH = 100
@@ -42,13 +43,16 @@ class Row(NamedTuple):
     dtype: str
     race: racing.Race
     routes: dict[str, str]
+    calls: int = 1  # in each round
 
     def rate(self, name: Hashable) -> float:
         """Effective GFLOPS: those that a classical product would need to be as quick.
 
         It goes by the ratio to the baseline within rounds, as the machine's speed swings.
         """
-        flops = (8 if DTYPES[self.dtype].kind == "complex" else 2) * math.prod(self.shape)
+        flops = (
+            (8 if DTYPES[self.dtype].kind == "complex" else 2) * math.prod(self.shape) * self.calls
+        )
         return flops / self.race.seconds(self.race.baseline) * self.race.speed(name).median / 1e9
 
 
@@ -62,13 +66,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--transpose", choices=["a", "b", "ab"], default="", help="stored transposed"
     )
     parser.add_argument("--on", choices=timing.installed(), default="numpy", help="whose arrays")
+    parser.add_argument("--device", type=device, help="torch's tensors there, such as cuda:0")
     parser.add_argument(
         "--levels", nargs="*", type=int, default=[0], help="forced depths to time too, under fast"
     )
     parser.add_argument(
         "--engine", choices=("auto", *ENGINES), default="auto", help="for those depths"
     )
-    parser.add_argument("--kernel", nargs="+", choices=KERNELS, default=[*KERNELS], help="likewise")
+    parser.add_argument("--kernel", nargs="+", choices=KERNELS, help="likewise")
     parser.add_argument("--rounds", type=positive, help="default: until within ±3%%, or --seconds")
     parser.add_argument("--seconds", type=positive, default=30, help="for each shape and dtype")
     parser.add_argument("--phases", action="store_true", help="say where the engine's time goes")
@@ -84,6 +89,8 @@ def main(args: argparse.Namespace) -> int:
         return fail("--plot needs matplotlib, which the plot extra installs", MISUSED)
     if not all(0 <= levels <= MAX_LEVELS for levels in args.levels):
         return fail(f"--levels must be from 0 to {MAX_LEVELS}", MISUSED)
+    if args.device and not _has(args.device):
+        return fail(f"torch has no device {_named(args.device)}")
     shapes = [tuple(args.shape)] if args.shape else [(size,) * 3 for size in args.sizes]
     cases = [(shape, dtype) for dtype in args.dtype for shape in shapes]
     console = Console(width=min(_WIDTH, Console().width) if sys.stdout.isatty() else _WIDTH)
@@ -92,12 +99,27 @@ def main(args: argparse.Namespace) -> int:
     for row in rows:
         console.print(_table(row))
     facts = ", ".join(f"{name} {value}" for name, value in library.describe().items())
-    console.print(f"{_LEGEND}\n{profile.identity()['cpu']}: {facts}", highlight=False, markup=False)
-    if args.phases and library.extension:
+    facts = f"{profile.identity()['cpu']}: {facts}"
+    if args.device:
+        names = (rig.name for rig in cards.rigs() if rig.place[-1] == args.device)
+        facts = f"A round queues {timing.QUEUED} calls, on {next(names, _named(args.device))}."
+    console.print(f"{_LEGEND}\n{facts}", highlight=False, markup=False)
+    if args.phases and library.extension and not args.device:
         console.print(_phases(cases, args))
     if args.plot:
         _plot(rows, args.plot)
     return 0
+
+
+def _named(where: Device) -> str:
+    return where.kind if where.number is None else f"{where.kind}:{where.number}"
+
+
+def _has(where: Device) -> bool:
+    if "torch" not in timing.installed():
+        return False
+    backend = getattr(importlib.import_module("torch"), where.kind, None)
+    return (where.number or 0) < getattr(backend, "device_count", lambda: 0)()
 
 
 def _operands(shape: Shape, dtype: str, args: argparse.Namespace) -> list[Matrix]:
@@ -106,10 +128,10 @@ def _operands(shape: Shape, dtype: str, args: argparse.Namespace) -> list[Matrix
 
 
 def _policies(args: argparse.Namespace) -> dict[str, fmm.Policy]:
-    policies = {}
-    for levels, kernel in itertools.product(args.levels, args.kernel):
+    policies, kernels = {}, args.kernel or (["auto"] if args.device else ENGINES["native"].kernels)
+    for levels, kernel in itertools.product(args.levels, kernels):
         name = "1 level" if levels == 1 else f"{levels} levels"
-        if KERNELS[kernel].is_fast:
+        if kernel not in ("auto", PLAIN.name):
             name += f", {kernel}"
         policies[name] = fmm.Policy("fast", levels=levels, engine=args.engine, kernel=kernel)
     return policies | {name: fmm.Policy(name) for name in args.policy}
@@ -117,8 +139,14 @@ def _policies(args: argparse.Namespace) -> dict[str, fmm.Policy]:
 
 def _measure(shape: Shape, dtype: str, args: argparse.Namespace) -> Row:
     a, b = _operands(shape, dtype, args)
-    stock = {name: timing.product(name, a, b) for name in args.against or timing.installed()}
-    work, policies, routes = timing.product(args.on, a, b), _policies(args), {}
+    policies, routes = _policies(args), {}
+    if args.device:
+        x, y = (timing.to_framework("torch", z).to(_named(args.device)) for z in (a, b))
+        work = timing.queued(lambda: x @ y, _named(args.device))
+        stock = {"torch": work}
+    else:
+        stock = {name: timing.product(name, a, b) for name in args.against or timing.installed()}
+        work = timing.product(args.on, a, b)
 
     def multiply(name: str) -> object:
         with fmm.enable(policies[name]) as report:
@@ -127,7 +155,8 @@ def _measure(shape: Shape, dtype: str, args: argparse.Namespace) -> Row:
         return c
 
     ours = {name: partial(multiply, name) for name in policies}
-    return Row(shape, dtype, racing.race(stock, ours, args.rounds, args.seconds), routes)
+    race = racing.race(stock, ours, args.rounds, args.seconds)
+    return Row(shape, dtype, race, routes, timing.QUEUED if args.device else 1)
 
 
 def _table(row: Row) -> Table:
@@ -152,7 +181,7 @@ def _phases(cases: list[tuple[Shape, str]], args: argparse.Namespace) -> Table:
         a, b = _operands(shape, dtype, args)
         for name, policy in _policies(args).items():
             plan = fmm.plan(*shape, dtype, policy)
-            if plan.kernel:
+            if plan.kernel and plan.is_on_host:
                 seconds = np.median([calibration.time_phases(plan, a, b) for _ in range(3)], axis=0)
                 shares = (f"{x:.1%}" for x in seconds / seconds.sum())
                 cells = "×".join(map(str, shape)), dtype, name, str(plan.levels)

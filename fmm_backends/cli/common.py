@@ -1,4 +1,4 @@
-"""What several commands share: an argument type, exit codes and the table of rules."""
+"""What several commands share: argument types, exit codes and the table of rules."""
 
 import argparse
 import math
@@ -6,6 +6,7 @@ import sys
 from collections.abc import Iterable
 
 from fmm_backends.core.brent import Exact
+from fmm_backends.core.planner.problem import Device
 from fmm_backends.core.rule import Rule
 from fmm_backends.core.text import escaped
 
@@ -17,6 +18,13 @@ def positive(text: str) -> int:
     if not text.isdecimal() or int(text) == 0:
         raise argparse.ArgumentTypeError(f"must be a positive whole number, not {text!r}")
     return int(text)
+
+
+def device(text: str) -> Device:
+    try:
+        return Device.named(text)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
 
 
 def fail(message: str, code: int = 1) -> int:

@@ -10,9 +10,11 @@ import threadpoolctl
 
 from fmm_backends import __version__
 from fmm_backends.core.text import escaped
+from fmm_backends.engines.cards import registry
 from fmm_backends.machine import library, profile, spinning
 from fmm_backends.machine.processor import processor
 from fmm_backends.scopes import hooks
+from fmm_backends.tuning import cards
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -33,11 +35,26 @@ def main(args: argparse.Namespace) -> int:
         "idle BLAS threads": spinning,
         **{name: _framework(name) for name in hooks.FRAMEWORKS},
         "scipy": _framework("scipy", "scipy.linalg"),
+        **_cards(),
     }
     width = max(map(len, facts))
     for name, fact in facts.items():
         print(f"{name:{width}}  {escaped(fact)}")
     return 0
+
+
+def _cards() -> dict[str, str]:
+    """A card that has never been tested is tested now."""
+    facts = {}
+    for rig in cards.rigs():
+        _, framework, (kind, number) = rig.place
+        try:
+            fact = cards.summary(registry.meet(rig))
+        except Exception as error:
+            fact = f"{rig.name}: cannot be tested now: {error}"
+        facts[f"{framework} on {kind}:{number or 0}"] = fact
+    has_triton = importlib.util.find_spec("triton")
+    return facts or {"GPU": "none" if has_triton else "none for JAX; torch needs the gpu extra"}
 
 
 def _tuning() -> str:

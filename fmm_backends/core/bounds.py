@@ -68,7 +68,7 @@ def portable_error_factor(tree: Node, k: int) -> float:
     return _recursive_factor(tree, k, lambda n: n, _has_inexact_entry)
 
 
-def staged_error_factor(tree: Node, k: int, leaf_roundings: int) -> float:
+def staged_error_factor(tree: Node, k: int, leaf_roundings: float) -> float:
     """The bound for the staged engine, however it groups the leaves.
 
     `leaf_roundings` is the most that a term suffers in its leaf's dot product.

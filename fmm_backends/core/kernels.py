@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 from fmm_backends.core.brent import Shape
-from fmm_backends.core.dtypes import DTYPES, Array
+from fmm_backends.core.dtypes import DTYPES, Array, DType
 from fmm_backends.core.planner.machine import Machine
 from fmm_backends.core.summation import (
     Roundings,
@@ -18,6 +18,13 @@ from fmm_backends.core.summation import (
 
 BLAS_CHAIN = 256  # the products that a BLAS adds in a row; from 192 to 512 have been seen
 _LONGEST_BLAS_CHAIN = 512
+
+# For the split kernel. A line is scaled to a peak in [2¹⁴, 2¹⁵), unless that is under LEAST_PEAK.
+# Entries that are then under TINY have an absolute error, and each costs a sum under _TINY_COST.
+LEAST_PEAK, TINY, _TINY_COST = 2.0**-100, 2.0**-13, 2.0**-18
+DEEPEST_SPLIT = 1 << 22  # so that K·u ≤ 1/4
+_BLOCK = 32  # a tensor core adds at most so many products at once
+
 _SLOWDOWNS = {128: 0.0, 64: 0.025, 32: 0.075}  # shorter chains round less, and take this much more
 
 
@@ -38,7 +45,7 @@ class Kernel:
     label: ClassVar[str | None] = None  # what a report calls it, if not its engine's name
     is_fast: ClassVar[bool] = False
     splitting: ClassVar[int] = 0
-    truncation: ClassVar[int] = 1
+    truncation: ClassVar[float] = 1
     chain: int = 1 << 40
 
     @property
@@ -58,7 +65,7 @@ class Kernel:
         """The inner indices of each chain of each piece."""
         return [[range(depth)]]
 
-    def roundings(self, depth: int) -> int:
+    def roundings(self, depth: int) -> float:
         """How often it may round a term."""
         return depth
 
@@ -99,7 +106,7 @@ class Plain(Kernel):
     def chains(self, depth: int) -> list[list[range]]:
         return [runs(whole, self.chain) for whole in runs(range(depth), piece(depth))]
 
-    def roundings(self, depth: int) -> int:
+    def roundings(self, depth: int) -> float:
         chain, length = self.chain, piece(depth)
         sums = ceil_div(min(depth, length), chain) + ceil_div(depth, length) - 2
         return self.splitting + self.truncation * min(depth, chain) + sums
@@ -145,7 +152,7 @@ class Paired(Plain):
         products, factors, corrections = 2, 13, ceil_div(steps // 3, 4) + 3
         return steps - steps // 3 + 1, products + factors + corrections
 
-    def roundings(self, depth: int) -> int:
+    def roundings(self, depth: int) -> float:
         return super().roundings(depth) - min(depth, self.chain) + sum(self._counts(depth))
 
     @lru_cache(maxsize=256)  # noqa: B019
@@ -168,5 +175,67 @@ class Paired(Plain):
         return super().seconds(padded, working, machine) / machine.rates["paired"]
 
 
-LIBRARY, PLAIN, PAIRED = Kernel(), Plain(), Paired()
-KERNELS = {kernel.name: kernel for kernel in (PLAIN, PAIRED)}
+class Limits(NamedTuple):
+    """For the split kernel's test: the size that an entry needs for each tiny entry of its lines,
+    and a bound on the product of those lines' scales."""
+
+    toll: float
+    room: float
+
+
+@dataclass(frozen=True)
+class Split(Kernel):
+    """Multiplies float32 as hi·hi + (hi·lo + lo·hi)/2048, from float16 pieces, on tensor cores.
+
+    They truncate as they add, so hi·hi is summed in chains that are added outside them. Unchained,
+    it lacks the classical bound. docs/proof.md derives each count.
+    """
+
+    name: ClassVar[str] = "split"
+    label: ClassVar[str] = "our split kernel"
+    splitting: ClassVar[int] = 9
+    truncation: ClassVar[float] = 1.25
+    chain: int = 64
+
+    @staticmethod
+    def serves(dtype: DType) -> bool:
+        return dtype.name in ("float32", "complex64")
+
+    @property
+    def is_chained(self) -> bool:
+        return self.chain < DEEPEST_SPLIT
+
+    def chains(self, depth: int) -> list[list[range]]:
+        return [runs(range(depth), self.chain)]
+
+    def roundings(self, depth: int) -> float:
+        longest = ceil_div(min(depth, self.chain), _BLOCK) * _BLOCK
+        return (
+            self.splitting + depth / 128 + self.truncation * longest + ceil_div(depth, self.chain)
+        )
+
+    @lru_cache(maxsize=256)  # noqa: B019
+    def by_segment(self, depth: int, length: int, in_order: bool) -> Roundings:
+        """A tensor core may add a chain in any order. Zeros fill its last block."""
+        own = self.splitting + depth / 128 + self.truncation * (-depth % _BLOCK)
+        return by_segment(self.chains(depth), length, False, own=own, added=self.truncation)
+
+    def variance(self, depth: int) -> float:
+        return chained_variance(depth, self.chain)
+
+    def limits(self, depth: int, dtype: DType) -> Limits:
+        """Tiny entries may use half of what the promise has to spare. With none, nothing fits."""
+        spare = dtype.allowance(depth) - self.roundings(depth) - (dtype.kind == "complex")
+        room = 2.0**96 / depth  # a classical sum then stays under 2¹²⁶
+        if not self.is_chained:
+            return Limits(0.0, room)
+        return (
+            Limits(2 * _TINY_COST / (spare * dtype.roundoff), room)
+            if spare > 0
+            else Limits(0.0, 0.0)
+        )
+
+
+LIBRARY, PLAIN, PAIRED, SPLIT = Kernel(), Plain(), Paired(), Split()
+UNCHAINED = Split(DEEPEST_SPLIT)
+KERNELS: dict[str, Kernel] = {kernel.name: kernel for kernel in (PLAIN, PAIRED, SPLIT)}

@@ -6,7 +6,8 @@ from dataclasses import KW_ONLY, asdict, dataclass, fields, replace
 from functools import lru_cache
 
 from fmm_backends.core.arguments import flag, number, require_choice, whole
-from fmm_backends.core.kernels import KERNELS, PLAIN
+from fmm_backends.core.dtypes import DTYPES
+from fmm_backends.core.kernels import KERNELS, PLAIN, SPLIT
 from fmm_backends.core.tree import Tree
 from fmm_backends.engines import table
 
@@ -94,22 +95,24 @@ class Policy:
         takes the choice from the preset, and is applied to every product that we run.
     max_growth : float, optional
         The most by which `Plan.error_factor` may exceed the classical K². It lowers a forced depth.
-    engine : {"auto", "native", "blas", "portable"}, default "auto"
-        The staged engine with our kernel or the framework's, or the array API engine. Only "auto"
-        leaves a product to the framework for its size. "blas" gives way to our kernel for integers,
-        and where the promise needs it.
+    engine : {"auto", "native", "blas", "triton", "portable"}, default "auto"
+        The CPU engine with our kernel or the framework's, the GPU engine, or the array API engine.
+        Only "auto" leaves a product to the framework for its size. "blas" gives way to our kernel
+        for integers, and where the promise needs it.
     strict : bool, default False
         Raise `FallbackError` where a product, however small, would be left to the framework or fall
-        back to a classical one. A lowered depth is no fallback, nor is the use of structure.
+        back to a classical one, as a redone tile does. A lowered depth is no fallback, nor is the
+        use of structure.
     verify : bool, default False
         Also run the framework's own call, and report the difference and both times.
     max_workspace : int, optional
         The most bytes that a call may use beyond its operands and result, copies included. It only
         lowers the default limit. A call that does not fit is left to the framework.
-    kernel : {"auto", "plain", "paired"}, default "auto"
-        Which of our kernels multiplies floats. "paired" runs at any size, if the data checks allow.
-        With `levels` or `tree`, "auto" means "plain". It has no effect on integers, or under the
-        engines "blas" and "portable".
+    kernel : {"auto", "plain", "paired", "split"}, default "auto"
+        Which of our kernels multiplies floats, on an engine that has it. "paired" is the native
+        engine's. "split" is for float32 and complex64, on the GPU engine or else the portable one.
+        Both run at any size, if the data checks allow. With `levels` or `tree` on a CPU, "auto"
+        means "plain".
     linalg : bool, default True
         Also take Cholesky and LU factorisations, solves and inverses. With `engine="native"` they
         are taken at any size.
@@ -181,6 +184,14 @@ class Policy:
         if self.engine != "auto":
             return self.engine
         return table.with_kernel(self.kernel) if KERNELS.get(self.kernel, PLAIN).is_fast else None
+
+    def splits(self, dtype: str) -> bool:
+        """Whether it asks for the split kernel, and that serves this dtype."""
+        return self.kernel == SPLIT.name and dtype in DTYPES and SPLIT.serves(DTYPES[dtype])
+
+    def forces(self, dtype: str) -> bool:
+        """Whether it asks for an engine or a kernel, whatever the size."""
+        return self.forced_engine is not None or self.splits(dtype)
 
     @property
     def has_forced_tree(self) -> bool:

@@ -10,11 +10,11 @@ from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
-from array_api_compat import array_namespace, device
+from array_api_compat import array_namespace
 
 from fmm_backends.core.dtypes import Array
 from fmm_backends.core.policy import Scaling
-from fmm_backends.core.scanner import Moments, Scale, Scanner, moments_of
+from fmm_backends.core.scanner import Moments, Scale, Scanner, constant, moments_of
 
 Norm = Callable[[Moments], Array]
 
@@ -73,7 +73,7 @@ def _settled(x: Array, *, inner: bool, exact: bool) -> Array:
     if exact:
         return x
     # From a table, because no library promises that pow or exp2 is exact.
-    table = xp.asarray(_powers_of_two(limit), dtype=x.dtype, device=device(x))
+    table = constant(_powers_of_two(limit), x, x.dtype)
     index = xp.astype(xp.round(xp.log2(x)) + limit, xp.int32)
     return xp.reshape(xp.take(table, xp.reshape(index, (-1,)), axis=0), x.shape)
 
@@ -324,15 +324,18 @@ def _after_outside(pair: Scaled, name: str) -> Scaled:
     return after
 
 
-def best(start: Scaled, traced: bool = False) -> Scaled:
-    """The candidate predicted to be the most accurate; an earlier one unless clearly beaten."""
+def best(start: Scaled, traced: bool = False, is_forced: bool = True) -> Scaled:
+    """The candidate predicted to be the most accurate; an earlier one unless clearly beaten.
+
+    A traced one cannot stop early, so it has only an outside step unless it `is_forced`.
+    """
     if not traced:
         chosen, *others = candidates(start)
         for pair in others:
             chosen = pair if bool(pair.evenness > 1.25 * chosen.evenness) else chosen
         return chosen
     chosen, pair = start, _outside(start, "auto")
-    for turn in range(_MOST_ROUNDS):
+    for turn in range(_MOST_ROUNDS if is_forced else 1):
         if turn:
             pair = _outside(pair.inside(_centred(pair.inside_step(two_norm)), "auto"), "auto")
         chosen = pair.where(pair.evenness > 1.25 * chosen.evenness, chosen, "auto")

@@ -7,9 +7,10 @@ entries times a factor for their line and then one for their inner index.
 
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
-from array_api_compat import array_namespace, device
+import numpy as np
+from array_api_compat import array_namespace, device, is_torch_array
 
 from fmm_backends.core.dtypes import Array
 from fmm_backends.core.planner.schedule import Terms
@@ -102,7 +103,7 @@ class Scanner(Protocol):
     def flat(self, totals: Totals, least: float) -> Array:
         """`flat` below, at the engine's speed."""
 
-    def checksum(self, totals: Totals) -> int:
+    def checksum(self, totals: Totals) -> int | Array:
         """A whole number below 2²³ that depends on every entry, given their unscaled totals."""
 
     def repeats(self, scale: Scale, inner: Indices, limits: Limits) -> Array:
@@ -180,7 +181,7 @@ class ArrayScanner:
     def flat(self, totals: Totals, least: float) -> Array:
         return flat(totals, least)
 
-    def checksum(self, totals: Totals) -> int:
+    def checksum(self, totals: Totals) -> int | Array:
         return checksum(totals)
 
     def repeats(self, scale: Scale, inner: Indices, limits: Limits) -> Array:
@@ -201,7 +202,7 @@ def norms(energies: Array, unit: Array, roundings: Roundings) -> Array:
     xp, e = array_namespace(energies), energies / unit[..., None, None, None]
 
     def weighted(x: Array, weights: list[float]) -> Array:
-        return xp.sum(x * xp.asarray(weights, dtype=x.dtype, device=device(x))[:, None], axis=-2)
+        return xp.sum(x * constant(weights, x, x.dtype)[:, None], axis=-2)
 
     before = xp.cumulative_sum(e, axis=-2, include_initial=True)
     sums = take(before, roundings.stops, -2) - take(before, roundings.starts, -2)
@@ -228,10 +229,10 @@ def digits(x: Array) -> tuple[Array, Array]:
     return xp.astype(xp.where(xp.isfinite(whole), whole, 0.0), integer), last_place
 
 
-def checksum(totals: Totals) -> int:
+def checksum(totals: Totals) -> int | Array:
     """The sum of the last digits of every segment's Σ|x|."""
     xp = array_namespace(*totals)
-    return int(xp.sum(digits(totals.sizes)[0] % 8191)) % 2**23
+    return xp.sum(digits(totals.sizes)[0] % 8191) % 2**23
 
 
 def repeats(x: Array, limits: Limits) -> Array:
@@ -275,8 +276,16 @@ def take(x: Array, indices: Indices | None, axis: int) -> Array:
     """`xp.take` along a negative axis, for indices that may be plain integers. None means all."""
     if indices is None:
         return x
-    xp = array_namespace(x)
-    return xp.take(x, xp.asarray(indices, device=device(x)), axis=x.ndim + axis)
+    places = constant(indices, x) if isinstance(indices, Sequence) else indices
+    return array_namespace(x).take(x, places, axis=x.ndim + axis)
+
+
+def constant(values: Any, like: Array, dtype: Any = None) -> Array:
+    """The host's numbers, on the device of `like`. torch's plain copy would wait for that."""
+    xp, numbers = array_namespace(like), np.asarray(values)
+    if is_torch_array(like):
+        return xp.asarray(numbers, dtype=dtype, device="cpu").to(like.device, non_blocking=True)
+    return xp.asarray(numbers, dtype=dtype, device=device(like))
 
 
 def padded(x: Array, multiple: int, axis: int) -> Array:

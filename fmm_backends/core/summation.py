@@ -43,8 +43,8 @@ def by_segment(
     length: int,
     in_order: bool,
     *,
-    own: int = 1,
-    added: int = 1,
+    own: float = 1,
+    added: float = 1,
     each: int = 0,
 ) -> Roundings:
     """The roundings of these chains in segments of `length`. A chain is added `in_order` or not.
@@ -55,7 +55,7 @@ def by_segment(
     depth = pieces[-1][-1].stop
     counts = {(0, ceil_div(depth, length)): own}
 
-    def add(start: int, stop: int, count: int) -> None:
+    def add(start: int, stop: int, count: float) -> None:
         span = start // length, ceil_div(stop, length)
         counts[span] = counts.get(span, 0) + count
 

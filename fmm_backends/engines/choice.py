@@ -16,7 +16,11 @@ def make_plan(problem: Problem, policy: Policy, machine: Machine) -> Plan:
     """The best offer of the first backend that can reach the arrays. `threads` must be known."""
     if problem.dtype not in DTYPES:
         return Plan.left_alone(problem, policy, f"dtype {problem.dtype} is not supported")
-    names = [policy.forced_engine] if policy.forced_engine else table.serving(problem.device.kind)
+    names = table.serving(problem.device.kind, problem.framework.name)
+    if policy.forced_engine:
+        names = [policy.forced_engine]
+    elif policy.splits(problem.dtype):
+        names = [name for name in names if policy.kernel in table.ENGINES[name].kernels]
     obstacles: list[str] = []
     for backend in dict.fromkeys(map(table.backend, names)):
         if obstacle := backend.obstacle(problem, machine):

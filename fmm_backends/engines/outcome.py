@@ -34,7 +34,8 @@ class Done(NamedTuple):
 class Queued(NamedTuple):
     """A device is at work on the `result`, and will finish it whatever the data holds.
 
-    `resolve` waits for it, and says how it went and how many seconds it took.
+    `resolve` waits for it, and says how it went and how many seconds it took. It outlives
+    the call, so neither it nor its answer holds the result.
     """
 
     result: Array

@@ -1,6 +1,7 @@
 """A product as an engine gets it."""
 
 import math
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -28,6 +29,7 @@ class Caller(NamedTuple):
         owns_out: whether `out` is the user's array, which an interrupt must not leave half written.
         loops: whether it would run a plain loop, which NumPy's matrix product then replaces.
         cond: how its compiler branches, if it is tracing arrays that have no values yet.
+        half_product: its float32 product of float16 values, if it has one on tensor cores.
     """
 
     framework: Framework
@@ -39,13 +41,15 @@ class Caller(NamedTuple):
     owns_out: bool = False
     device: Device = HOST
     cond: Cond | None = None
+    half_product: Callable[[Array, Array], Array] = operator.matmul
 
 
 class Product(NamedTuple):
     """out = alpha·a·b + beta·bias, on stacks of one dtype and batch shape.
 
     On the host they are NumPy views of the framework's memory, as most methods here assume, and
-    `bias` has the shape of `out`. Elsewhere they are its own arrays, and `out` may be None.
+    `bias` has the shape of `out`. Elsewhere they are its own arrays. `out` is then None, unless
+    the engine is that framework's own.
 
     Attributes:
         conjugate: which operands are to be conjugated.

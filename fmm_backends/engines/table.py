@@ -39,6 +39,7 @@ class Engine(NamedTuple):
         stages: whether it sums a tree's blocks in loops of its own, in an order that is known.
             Otherwise it recurses in the framework's operations, and has that one's arithmetic.
         kernels: those of its own.
+        framework: the only one whose arrays it takes, as they are; None for any.
     """
 
     module: str
@@ -46,6 +47,7 @@ class Engine(NamedTuple):
     device: str | None = None
     stages: bool = False
     kernels: tuple[str, ...] = ()
+    framework: str | None = None
 
 
 _STAGED = f"{__package__}.staged.backend"
@@ -54,13 +56,17 @@ _STAGED = f"{__package__}.staged.backend"
 ENGINES = {
     "native": Engine(_STAGED, "our kernel", "cpu", stages=True, kernels=("plain", "paired")),
     "blas": Engine(_STAGED, "framework's kernel", "cpu", stages=True),
-    "portable": Engine(f"{__package__}.portable.backend", "array API"),
+    "triton": Engine(f"{__package__}.triton.backend", "cuBLAS", "cuda", True, ("split",), "torch"),
+    "portable": Engine(f"{__package__}.portable.backend", "array API", kernels=("split",)),
 }
 
 
-def serving(device: str) -> list[str]:
+def serving(device: str, framework: str | None = None) -> list[str]:
     """The engines for a kind of device. No other is imported on its account."""
-    return [name for name, engine in ENGINES.items() if engine.device in (device, None)]
+    rows = ENGINES.items()
+    return [
+        x for x, row in rows if row.device in (device, None) and row.framework in (framework, None)
+    ]
 
 
 @cache

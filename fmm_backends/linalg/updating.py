@@ -5,6 +5,7 @@ from dataclasses import replace
 from fmm_backends import routing
 from fmm_backends.core.dtypes import Matrix
 from fmm_backends.core.guard import Verdict
+from fmm_backends.core.kernels import SPLIT
 from fmm_backends.core.policy import Policy
 from fmm_backends.engines.outcome import Declined, Done
 from fmm_backends.engines.product import Caller, Product
@@ -37,6 +38,8 @@ def _require_blocks(product: Product) -> None:
 
 
 def _run(product: Product, policy: Policy) -> Verdict:
+    if policy.kernel == SPLIT.name:  # which the host's engine lacks
+        policy = replace(policy, kernel="auto")
     if policy.engine != "auto" or policy.strict:
         policy = replace(policy, engine="auto", strict=False)
     outcome = routing.run(routing.plan_for(product.problem, policy), product)

@@ -4,7 +4,7 @@ from fmm_backends.core.planner.machine import Framework
 
 NUMPY = Framework("numpy", "numpy", ("integer", "float16"), raises_flags=True, has_gram=True)
 TORCH = Framework("torch", "numpy", small_pages=True, multiplies_leaves=True)
-JAX = Framework("jax", "numpy", flushes=True, small_pages=True)
+JAX = Framework("jax", "numpy", flushes=True, small_pages=True, compiles=True)
 OWN = Framework("numpy", "numpy", is_ours=True)  # for the products within a factorisation
 
 _KNOWN = {x.name: x for x in (NUMPY, TORCH, JAX)}

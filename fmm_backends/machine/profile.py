@@ -2,6 +2,7 @@
 
 A profile is JSON: {"version": 1, "machine": {...}, "rates": {name: number}}. Rates that it lacks
 keep their defaults, and `machine` must be this machine's identity, with or without its signature.
+It may also have "cards": {name: {"fault": text, "rates": {...}}}, for the GPUs that were tested.
 """
 
 import hashlib
@@ -12,6 +13,7 @@ import warnings
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import platformdirs
 
@@ -97,8 +99,8 @@ def machine() -> Machine:
     """This machine, tuned if there is a usable profile. An unusable one gives one warning."""
     known, file = untuned(), stored()
     try:
-        if file:
-            known.rates.update({"threads": MEASURED_THREADS} | read(file))
+        if file and (rates := read(file)["rates"]):
+            known.rates.update({"threads": MEASURED_THREADS} | rates)
     except FileNotFoundError:
         pass
     except (OSError, ValueError) as error:
@@ -117,8 +119,8 @@ def advice() -> str:
     return _UNKNOWN if is_guessed else ""
 
 
-def read(file: Path) -> dict[str, float]:
-    """The rates in a profile. Raises ValueError if it is damaged or not this machine's."""
+def read(file: Path) -> dict[str, Any]:
+    """A profile's "rates" and "cards". Raises ValueError if it is damaged or not this machine's."""
     if file.stat().st_size > _LARGEST_FILE:
         raise ValueError("it is far too large")
     try:
@@ -131,17 +133,46 @@ def read(file: Path) -> dict[str, float]:
         raise ValueError(f"its version is {document.get('version')!r}, and {VERSION} is known")
     if document.get("machine") not in (identity(), _identity_by_name()):
         raise ValueError(f"it was made on another machine, {document.get('machine')!r}")
-    for name, rate in document["rates"].items():
-        if not isinstance(rate, float) or not 0 < rate < math.inf:
-            raise ValueError(f"the rate {name} is {rate!r}, not a positive number")
-    return dict(document["rates"])
+    cards = document.get("cards", {})
+    if not isinstance(cards, dict) or not all(map(_is_card, cards.values())):
+        raise ValueError("its table of cards is damaged")
+    for table in (document, *cards.values()):
+        for name, rate in table["rates"].items():
+            if not isinstance(rate, float) or not 0 < rate < math.inf:
+                raise ValueError(f"the rate {name} is {rate!r}, not a positive number")
+    return {"rates": document["rates"], "cards": cards}
+
+
+def _is_card(entry: object) -> bool:
+    kinds = {"fault": str, "rates": dict}
+    return isinstance(entry, dict) and {x: type(entry.get(x)) for x in kinds} == kinds
+
+
+def contents() -> dict[str, Any]:
+    """Those of the stored profile, which are empty if there is none. Raises as `read` does."""
+    return read(file) if (file := stored()) else {"rates": {}, "cards": {}}
 
 
 def save(rates: dict[str, float]) -> Path:
-    """Stores a profile in one step, so that no reader sees half of it, and starts using it."""
-    file = path()
-    file.parent.mkdir(parents=True, exist_ok=True)
-    text = json.dumps({"version": VERSION, "machine": identity(), "rates": rates}, indent=1)
-    files.replace_text(file, text + "\n")
+    """Stores the processor's rates, and starts using them. The cards of a sound profile stay."""
+    cards = {}
+    with suppress(ValueError):
+        cards = contents()["cards"]
+    file = _write(rates, cards)
     machine.cache_clear()
+    return file
+
+
+def save_card(name: str, fault: str, rates: dict[str, float]) -> Path:
+    """Raises as `read` does rather than replace a profile that it cannot read."""
+    old = contents()
+    return _write(old["rates"], old["cards"] | {name: {"fault": fault, "rates": rates}})
+
+
+def _write(rates: dict[str, float], cards: dict[str, Any]) -> Path:
+    """In one step, so that no reader sees half of it."""
+    file, document = path(), {"version": VERSION, "machine": identity(), "rates": rates}
+    file.parent.mkdir(parents=True, exist_ok=True)
+    text = json.dumps(document | ({"cards": cards} if cards else {}), indent=1)
+    files.replace_text(file, text + "\n")
     return file

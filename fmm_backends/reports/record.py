@@ -75,10 +75,10 @@ class Record:
         `flops` are then good to 5%.
     dtype : str
     engine : str
-        "native" for our kernel, "blas" for the framework's kernel under our direction, "portable",
-        or "framework" for a product that was left alone.
+        "native" for our kernel, "blas" for the framework's kernel under our direction, "triton"
+        on a GPU, "portable", or "framework" for a product that was left alone.
     kernel : str or None
-        Which of our kernels multiplied the leaves, if one did: "plain" or "paired".
+        Which of our kernels multiplied the leaves, if one did: "plain", "paired" or "split".
     levels : int
         The depth of the fast rule; 0 for a classical product.
     rule : str
@@ -90,7 +90,7 @@ class Record:
     calls, flops : int
         Totals. A product counts 2·m·k·n flops, however it ran.
     seconds : float or None
-        The time of all calls. None for products that run inside XLA or in a Dask graph.
+        The time of all calls. None for products that run inside XLA, or in a Dask or CUDA graph.
     saved_seconds : float
         The framework's time less ours: measured under `verify`, and otherwise predicted for a
         product and zero for the rest.
@@ -98,6 +98,8 @@ class Record:
         Under `verify`: the largest max|ours − stock| / max|stock|, and the framework's time.
     proved : bool
         Whether a theorem gives these products the classical entrywise bound.
+    redone : float
+        The share of their results that was multiplied again classically, from 0 to 1.
     advice : str
         If the data kept the fast rule from running: what would let it, and at what promise.
 
@@ -129,6 +131,7 @@ class Record:
     kernel: str | None = None
     operation: str = PRODUCT
     rule: str = ""
+    redone: float = 0.0
 
     @property
     def is_taken(self) -> bool:
@@ -181,4 +184,5 @@ def added(x: Record, y: Record) -> Record:
         seconds=sum(known("seconds")) or None,
         stock_seconds=sum(known("stock_seconds")) or None,
         saved_seconds=x.saved_seconds + y.saved_seconds,
+        redone=(x.redone * x.calls + y.redone * y.calls) / (x.calls + y.calls),
     )

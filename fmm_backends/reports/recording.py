@@ -42,7 +42,8 @@ def route(problem: Problem, policy: Policy | None, outcome: Declined | Done) -> 
         engine, verdict, kernel = LEFT_ALONE, Verdict(None, outcome.refusal), None
     else:
         engine, verdict = outcome.engine, outcome.verdict
-        kernel = verdict.method.kernel.name if verdict.method and ENGINES[engine].kernels else None
+        kernel = verdict.method.kernel.name if verdict.method else None
+        kernel = kernel if kernel in ENGINES[engine].kernels else None
     instead = _BALANCED
     if verdict.refusal is Reason.AT_RISK and policy and policy.accuracy == "proved":
         instead = _ACCURATE + instead
@@ -72,14 +73,20 @@ def _rule_name(tree: Tree) -> str:
     return " and ".join("Strassen" if x == strassen else escaped(x) for x in [*names][:3])
 
 
-def measurement(outcome: Declined | Done, seconds: float, stock: Stock | None) -> Measurement:
+def measurement(
+    problem: Problem, outcome: Declined | Done, seconds: float, stock: Stock | None
+) -> Measurement:
     if isinstance(outcome, Declined):
         return Measurement(seconds, -seconds)
     if outcome.saving is None:
         return Measurement()
-    if stock:
-        return stock.beside(outcome.result, seconds)
-    return Measurement(seconds, max(-seconds, outcome.saving))
+    verdict = outcome.verdict
+    kept = (1 - len(verdict.rows) / (problem.m or 1)) * (
+        1 - len(verdict.columns) / (problem.n or 1)
+    )
+    own = Measurement(seconds, max(-seconds, outcome.saving))
+    figures = stock.beside(outcome.result, seconds) if stock else own
+    return figures._replace(redone=verdict.redone or 1 - kept)
 
 
 def once_resolved(problem: Problem, policy: Policy, queued: Queued) -> Pending:
@@ -89,6 +96,6 @@ def once_resolved(problem: Problem, policy: Policy, queued: Queued) -> Pending:
     @cache
     def entry() -> tuple[Route, Measurement]:
         done, seconds = resolve()
-        return route(problem, policy, done), measurement(done, seconds, None)
+        return route(problem, policy, done), measurement(problem, done, seconds, None)
 
     return entry

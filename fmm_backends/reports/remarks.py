@@ -7,8 +7,14 @@ from fmm_backends.reports.record import OTHER_SHAPES, PRODUCT, Record
 from fmm_backends.reports.summary import Summary, summary
 
 UNCOUNTED = "Products may have run that this report cannot count"  # begins a note that says which
+QUEUED = (
+    "Products on a device run beside the host, so their share of the time is unknown. The time of "
+    "one that is left alone, or is on the portable engine, is only that of queueing it."
+)
 
-_UNTIMED = "Some calls ran inside XLA or in a Dask graph, so their share of the time is unknown."
+_UNTIMED = (
+    "Some calls ran inside XLA, or in a Dask or CUDA graph, so their share of the time is unknown."
+)
 _OTHER_THREADS = (
     "A scope covers only its own thread. For thread pools, joblib (n_jobs) and child processes, "
     "use enable(workers=True), or start the script with `fmm run`."
@@ -33,7 +39,7 @@ class Snapshot(NamedTuple):
 def remarks(report: Snapshot) -> tuple[list[str], list[str]]:
     """Those above the table, and those below it."""
     calls = [x for x in report.records if not x.is_missed]
-    unknown = [x for x in report.notes if x.startswith(UNCOUNTED)]
+    unknown = [x for x in report.notes if x.startswith((UNCOUNTED, QUEUED))]
     if any(x.seconds is None for x in calls):
         unknown.append(_UNTIMED)
     above, below = [*unknown], [_missed(report)]

@@ -106,4 +106,6 @@ def _route(record: Record) -> str:
         words.append(f"scaled {record.scaling}")
     if record.proved and record.is_fast:
         words.append("proved")
+    if record.redone:
+        words.append(f"{record.redone:.0%} redone" if record.redone >= 0.01 else "under 1% redone")
     return ", ".join(words)

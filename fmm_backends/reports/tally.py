@@ -8,21 +8,24 @@ from fmm_backends.reports.record import Record, Route
 
 Tally: TypeAlias = "memoryview[float]"
 
-FIGURES = 5
-CALLS, SECONDS, _SAVED, _STOCK_SECONDS, _DIFFERENCE = range(FIGURES)  # hook.cpp knows the first two
+FIGURES = 6  # of which hook.cpp knows the first two
+CALLS, SECONDS, _SAVED, _STOCK_SECONDS, _DIFFERENCE, _REDONE = range(FIGURES)
 
 
 class Measurement(NamedTuple):
-    """One call's figures, named as in a `Record`. The last two are for `Policy(verify=True)`."""
+    """One call's figures, named as in a `Record`."""
 
     seconds: float = 0.0
     saved_seconds: float = 0.0
     stock_seconds: float = 0.0
     difference: float = 0.0
+    redone: float = 0.0
 
     @classmethod
     def of(cls, record: Record) -> "Measurement":
-        return cls(*(getattr(record, name) or 0.0 for name in cls._fields))
+        """The totals of all its calls."""
+        figures = cls(*(getattr(record, name) or 0.0 for name in cls._fields))
+        return figures._replace(redone=record.redone * record.calls)
 
 
 Pending = Callable[[], tuple[Route, Measurement]]  # waits for a device
@@ -37,6 +40,7 @@ def count(tally: Tally, measurement: Measurement) -> None:
     tally[SECONDS] += measurement.seconds
     tally[_SAVED] += measurement.saved_seconds
     tally[_STOCK_SECONDS] += measurement.stock_seconds
+    tally[_REDONE] += measurement.redone
     tally[_DIFFERENCE] = max(measurement.difference, tally[_DIFFERENCE])
 
 
@@ -51,4 +55,5 @@ def as_record(route: Route, flops: int, tally: Tally) -> Record:
         saved_seconds=tally[_SAVED],
         stock_seconds=tally[_STOCK_SECONDS] if is_verified else None,
         difference=tally[_DIFFERENCE] if is_verified else None,
+        redone=tally[_REDONE] / max(calls, 1),
     )

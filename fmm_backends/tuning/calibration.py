@@ -10,7 +10,7 @@ import numpy as np
 
 import fmm_backends as fmm
 from fmm_backends.core.dtypes import DTYPES, Matrix
-from fmm_backends.core.kernels import KERNELS
+from fmm_backends.core.kernels import PAIRED, PLAIN
 from fmm_backends.core.planner.machine import Machine
 from fmm_backends.core.planner.plan import Plan
 from fmm_backends.core.planner.problem import Problem
@@ -105,7 +105,7 @@ class Calibration:
         a, b = timing.operands(size, size, size, "float32")
         plans = [
             fmm.plan(size, size, size, "float32", fmm.Policy("fast", levels=0, kernel=x))
-            for x in KERNELS
+            for x in (PLAIN.name, PAIRED.name)
         ]
         rounds = ([time_phases(x, a, b)[1] for x in plans] for _ in range(8 * _ROUNDS))
         speed = racing.Ratio.of(plain / paired for plain, paired in rounds)
@@ -205,8 +205,10 @@ def _devices(machine: Machine) -> Iterator[tuple[str, str, _Maker]]:
             yield name, "xla" if name == "jax" else "cpu", partial(timing.to_framework, name)
         if name == "torch" and library.accelerator.is_available():
             device = library.accelerator.current_accelerator().type
-            yield name, device, partial(library.as_tensor, device=device)
+            if device != "cuda":
+                yield name, device, partial(library.as_tensor, device=device)
         if name == "jax" and library.default_backend() != "cpu":
             # As JAX names them when it lowers: "gpu" is "cuda" or "rocm" there.
             platform = importlib.import_module("jax.export").default_export_platform()
-            yield name, platform, library.device_put
+            if platform != "cuda":
+                yield name, platform, library.device_put

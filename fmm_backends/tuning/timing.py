@@ -18,6 +18,7 @@ import fmm_backends as fmm
 from .racing import Contestant
 
 FRAMEWORKS = ("numpy", "torch", "jax")
+QUEUED = 10
 
 
 def installed() -> list[str]:
@@ -70,6 +71,20 @@ def awaited(framework: str, work: Contestant) -> Contestant:
             return jax.block_until_ready(work())
 
     return wait
+
+
+def queued(work: Contestant, device: str, calls: int = QUEUED) -> Contestant:
+    """So many calls on one of torch's devices, and then a wait, so that Python's share counts."""
+    torch = importlib.import_module("torch")
+
+    def run() -> Any:
+        for _ in range(calls):
+            result = work()
+        if device != "cpu":
+            torch.accelerator.synchronize(device)
+        return result
+
+    return run
 
 
 def under(policy: fmm.Policy | str, contestant: Contestant) -> Contestant:

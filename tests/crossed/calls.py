@@ -12,6 +12,7 @@ import torch
 
 import fmm_backends as fmm
 from tests.crossed.memory import FORWARD
+from tests.engines.triton.helpers import DEVICE
 
 _SIGNED = ["int8", "int16", "int32", "int64"]
 _FLOATS = ["float16", "float32", "float64", "complex64", "complex128"]
@@ -58,6 +59,24 @@ def _lazily_conjugated(tensor):
     return tensor.conj().resolve_conj().conj()
 
 
+_mirrors = {}  # by the address of a buffer: it, and its copy on the GPU engine's device
+
+
+def _mirrored(x):
+    """The same view of a copy of its whole buffer, so that stray writes come back with that."""
+    at = x.base.ctypes.data
+    _, copy = _mirrors.setdefault(at, (x.base, torch.from_numpy(x.base).to(DEVICE, copy=True)))
+    steps, start = [step // x.itemsize for step in x.strides], (x.ctypes.data - at) // x.itemsize
+    return copy.view(_tensor(x).dtype).as_strided(x.shape, steps, start)
+
+
+def _brought_back(tensor):
+    for buffer, copy in _mirrors.values():
+        buffer[...] = copy.cpu().numpy()
+    _mirrors.clear()
+    return _array(tensor.cpu())
+
+
 def _laid_out(names):
     return dict.fromkeys(["a_layout", "b_layout", "out_layout", "bias_layout"], names)
 
@@ -68,6 +87,7 @@ FRAMEWORKS = {
         _tensor, _array, {"dtype": [*_FLOATS, *_SIGNED, "bfloat16", "uint8"], **_laid_out(FORWARD)}
     ),
     "jax": Framework(jax.device_put, np.asarray, _laid_out(["C"]), 4, lambda: jax.enable_x64(True)),
+    "triton": Framework(_mirrored, _brought_back, {"dtype": _FLOATS[1:], **_laid_out(FORWARD)}),
 }
 
 _MATRICES, _STACKS = {"batch": [((), ())]}, {"batch": [((2,), (2,))]}
@@ -142,3 +162,4 @@ CALLS = {
         "jit vmap": Call(_jitted(jax.vmap(fmm.matmul)), _STACKS),
     },
 }
+CALLS["triton"] = CALLS["torch"]

@@ -19,6 +19,7 @@ SIZES = {
     "long": ((64, 80), (600, 1400), (64, 80)),
     "longest": ((8, 30), (4000, 6000), (8, 30)),
     "broad": ((150, 260), (1400, 2200), (150, 260)),
+    "one tile": ((1, 40), (90, 420), (1, 40)),
 }
 
 _FAST_RULES = [rule for rule in fmm.rules().values() if rule.rank < 27]
@@ -47,11 +48,12 @@ _NAMED = ["none", "outside", "inside", "outside-inside", "inside-outside", "repe
 _SCALINGS = ["auto", *_NAMED, fmm.Scaling(exact=True), fmm.Scaling("inside", steps=3, exact=True)]
 _INTEGERS = [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)]
 
-# Each axis maps its rows to their weights. Those in POLICY are arguments of `Policy`.
+# Each axis maps its rows to their weights; only a theme gets a row of weight 0.
+# Those in POLICY are arguments of `Policy`.
 POLICY = {
     "accuracy": {"accurate": 5, "proved": 2, "balanced": 2, "fast": 3},
-    "engine": {"auto": 6, "native": 2, "blas": 2, "portable": 1},
-    "kernel": {"auto": 5, "plain": 1, "paired": 3},
+    "engine": {"auto": 6, "native": 2, "blas": 2, "portable": 1, "triton": 0},
+    "kernel": {"auto": 5, "plain": 1, "paired": 3, "split": 0},
     "scaling": _weighted(_SCALINGS, auto=16),
     "max_workspace": {None: 14, 1 << 20: 0.5, 2 << 20: 3, 3 << 20: 2},  # it comes in 2 MiB pages
     "max_growth": {None: 19, 3: 1},
@@ -62,7 +64,9 @@ SETTING = POLICY | {
     "instruction_set": _weighted(internals.INSTRUCTION_SETS),
     "dtype": {"float32": 24, "float64": 10, "complex64": 8, "complex128": 2}
     | {"float16": 5, "bfloat16": 5, **_weighted([*_INTEGERS, "bool"])},
-    "size": _weighted(SIZES, small=2, medium=9, large=0.5, long=3, longest=2, broad=0.2),
+    "size": _weighted(
+        SIZES, small=2, medium=9, large=0.5, long=3, longest=2, broad=0.2, one_tile=0
+    ),
     "sides": {"different": 6, "m = n": 3, "k = n": 0.5, "m = k": 0.5, "square": 0.5},
     "batch": {((), ()): 12, ((2,), (2,)): 2, ((3,), ()): 1, ((), (2,)): 1, ((2, 1), (2,)): 0.5},
 }
@@ -91,6 +95,7 @@ _DIAGONAL = (
     | {"structure": ["diagonal"], "accuracy": ["accurate", "proved"], "batch": [((), ())]}
     | {"tree": ["levels=0", "levels=1"], "engine": ["auto", "blas"]}
 )
+_ON_TRITON = {"engine": ["triton"], "kernel": ["auto"], "size": ["tiny", "medium", "one tile"]}
 
 
 class Theme(NamedTuple):
@@ -216,6 +221,30 @@ THEMES = {
         | {"size": ["tiny", "thin", "small"], "engine": ["auto", "blas"]},
         "three levels",
     ),
+    "twin": Theme(
+        {"kernel": ["split"], "engine": ["auto", "portable"], "dtype": ["float32", "complex64"]}
+        | {"tree": ["planned", "levels=0", "levels=1"], "size": ["tiny", "medium", "one tile"]},
+        "twin, twin redone, twin leaves",
+    ),
+    "pieces": Theme(
+        _ON_TRITON | {"tree": ["planned"], "dtype": ["float32", "complex64"]},
+        "pieces, pieces redone, pieces complex",
+        ("triton",),
+    ),
+    "mirrored pieces": Theme(
+        _ON_TRITON
+        | {"tree": ["planned"], "dtype": ["float32"], "sides": ["m = n"], "entries": data.BALANCED}
+        | {"structure": list(data.SQUARE), "batch": [((), ()), ((2,), (2,))]},
+        "pieces triangle",
+        ("triton",),
+    ),
+    "device levels": Theme(
+        _ON_TRITON
+        | {"tree": ["levels=1", "any rule"], "size": ["tiny", "small", "one tile"]}
+        | {"batch": [((), ()), ((2,), (2,))], "max_growth": [None]},
+        "levels on pieces, levels on torch",
+        ("triton",),
+    ),
 }
 
 
@@ -250,7 +279,8 @@ def draw(framework, theme, seed):
         limits = (only.get(axis, weights) for only in (library.only | call.only, wanted))
         allowed = set(weights).intersection(*limits)
         rows = [x for x in weights if x in allowed and _fits(case, call, axis, x)]
-        setattr(case, axis, generator(axis).choices(rows, [weights[x] for x in rows])[0])
+        odds = [weights[x] or 6 * (axis in wanted) for x in rows]
+        setattr(case, axis, generator(axis).choices(rows, odds)[0])
     case.shape = _shape(generator("shape"), case)
     case.beta *= call.adds
     options = {name: getattr(case, name) for name in POLICY}

@@ -8,6 +8,7 @@ import numpy as np
 import fmm_backends as fmm
 from fmm_backends.experiments import reference
 from tests.crossed.data import is_integer
+from tests.engines.triton.helpers import get, put
 
 
 def _require(holds, what, **figures):
@@ -71,7 +72,11 @@ def _promise(x, a, b, terms):
     k, working, policy = a.shape[-1], _working(a.dtype), x.case.promise
     if not policy.is_entrywise:
         wide, free = (a.astype(working), b.astype(working)), replace(policy, max_workspace=None)
-        return np.maximum(fmm.error_bound(*wide, free), k * _roundoff(working) * terms)
+        if x.case.framework == "triton":
+            bound = get(fmm.error_bound(*(put(z.copy()) for z in wide), free))
+        else:
+            bound = fmm.error_bound(*wide, free)
+        return np.maximum(bound, k * _roundoff(working) * terms)
     u = _roundoff(working)
     if working.kind == "f":
         grids = _grids(a)[..., :, None] * _grids(b.mT)[..., None, :]
@@ -159,7 +164,8 @@ def gives_equal_lines_equal_bits(x):
         return
     a, b, c = (_double(z) + 0.0 for z in (x.a, x.b, x.c))
     bias = np.broadcast_to(_double(x.bias) if x.case.beta else 0.0, c.shape)
-    crosses = x.case.engine != "portable" and x.case.shape[0] != x.case.shape[2]
+    is_apart = any(y.engine == "portable" or (y.engine == "triton" and y.levels) for y in x.records)
+    crosses = not is_apart and x.case.shape[0] != x.case.shape[2]
     for lines, results, added, other in ((a, c, bias, 1), (b.mT, c.mT, bias.mT, 0)):
         seen = {}
         for i in np.ndindex(lines.shape[:-1]) if np.isfinite(lines).all() else ():

@@ -33,6 +33,10 @@ def _is_fast(record, engine):
     return record.engine == engine and record.levels > 0
 
 
+def _is_split(record, engine="triton"):
+    return (record.engine, record.kernel) == (engine, "split")
+
+
 def _is_planned(policy):
     return (policy.levels, policy.tree, policy.engine) == (None, None, "auto")
 
@@ -77,6 +81,15 @@ ROUTES = {
     "diagonal repaired": lambda x, _: "diagonal" in x.reason and "recomputed" in x.reason,
     "zero blocks": lambda record, _: "zero blocks" in record.reason,
     "fast part": lambda record, _: "zero blocks" in record.reason and record.levels,
+    "twin": lambda record, _: _is_split(record, "portable") and not record.redone,
+    "twin redone": lambda record, _: _is_split(record, "portable") and record.redone,
+    "twin leaves": lambda record, _: _is_split(record, "portable") and record.levels,
+    "pieces": lambda record, _: _is_split(record) and not record.redone,
+    "pieces redone": lambda record, _: _is_split(record) and record.redone,
+    "pieces complex": lambda record, _: _is_split(record) and "complex" in record.dtype,
+    "pieces triangle": lambda record, _: _is_split(record) and "triangle" in record.reason,
+    "levels on pieces": lambda record, _: _is_split(record) and record.levels,
+    "levels on torch": lambda record, _: _is_fast(record, "triton") and not record.kernel,
 }
 
 # Routes that no record shows: each is taken if its function returns something true.

@@ -47,7 +47,7 @@ def test_each_public_name_has_an_example_that_runs(name, tmp_path, monkeypatch):
 def test_the_demo_runs():
     done = python("-m", "examples.demo", "--shrink", "16", "--size", "64", "--rounds", "1")
     assert done.returncode == 0, done.stderr
-    assert done.stdout.count("in a scope:") == 5 + 3
+    assert done.stdout.count("in a scope:") == 5 + 3 + ("on the GPU" in done.stdout)
 
 
 def test_the_readme_lists_every_page_and_the_reference_every_name():

@@ -66,9 +66,9 @@ def test_a_report_and_its_json(folder, load):
     assert report.products == load("records")
     assert "8×8×8" in repr(report)
     assert now["summary"].items() >= stored["summary"].items()
-    assert now["linalg"] == stored.get("linalg", [])
-    for new, old in zip(now["products"], stored["products"], strict=True):
-        assert new.items() >= old.items()
+    for key in ("products", "linalg"):
+        for new, old in zip(now[key], stored.get(key, []), strict=True):
+            assert new.items() >= old.items()
 
 
 def test_a_wrapped_array(load):

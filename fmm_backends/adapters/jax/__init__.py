@@ -4,19 +4,21 @@ tags       takes a scope's policy into traced code, as a tag
 switching  gives each thread and task the tag of its own scope
 lowering   decides, at compile time, between XLA, the portable engine and a call to the host
 handler    runs that call, on XLA's buffers
+gpu        has a card tested, and lends the portable engine its tensor cores
 solves     does both for `cholesky`, `lu` and `triangular_solve`
 listeners  finds the reports that a product belongs in
 """
 
 import jax
 
-from fmm_backends.adapters.jax import handler, listeners, lowering, solves, switching, tags
+from fmm_backends.adapters.jax import gpu, handler, listeners, lowering, solves, switching, tags
 from fmm_backends.adapters.jax.primitive import matmul
+from fmm_backends.core.planner.problem import HOST, Device
 from fmm_backends.machine import forks
 from fmm_backends.machine.undo import Undo
 from fmm_backends.scopes.scope import Scope
 
-__all__ = ["follow", "follow_default", "install", "matmul"]
+__all__ = ["device_of", "follow", "follow_default", "install", "matmul"]
 
 
 @forks.once
@@ -26,6 +28,16 @@ def install() -> str | None:
         raise RuntimeError(f"JAX {jax.__version__} cannot carry a policy; 0.10.1 to 0.12.2 can")
     lowering.hook_dot_general()
     return solves.hook() if handler.is_ready() else "portable engine only"
+
+
+def device_of(x: jax.Array) -> Device:
+    """Where its products are planned for. A tracer's is the default device."""
+    platform = (
+        jax.default_backend()
+        if isinstance(x, jax.core.Tracer)
+        else next(iter(x.devices())).platform
+    )
+    return HOST if platform == HOST.kind else gpu.CUDA if platform == "gpu" else Device(platform)
 
 
 def follow(scope: Scope, undo: Undo) -> None:

@@ -14,17 +14,19 @@ from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import mlir
 
 from fmm_backends import routing
-from fmm_backends.adapters.jax import handler, listeners, pending, sharding, tags
+from fmm_backends.adapters.jax import gpu, handler, listeners, pending, sharding, tags
 from fmm_backends.adapters.jax.contraction import Contraction, types_in
 from fmm_backends.core.dtypes import DTYPES
 from fmm_backends.core.planner.plan import Plan
 from fmm_backends.core.planner.problem import HOST, Device, Problem
-from fmm_backends.engines.product import Caller, Product
+from fmm_backends.engines.product import Product
 from fmm_backends.machine import frameworks
 from fmm_backends.scopes.scope import Scope
 
 PRECISION = "the precision asks for XLA's own product"
 RESULT_TYPE = "preferred_element_type is narrower than the operands, or of another kind"
+TF32 = "on a GPU this precision is TF32, which asks for less than we give; HIGHEST is taken"
+HALF = "half precision runs on the matrix units already"
 SYMBOLIC = "the shape is symbolic"
 
 Context = mlir.LoweringRuleContext
@@ -48,12 +50,15 @@ def _lower_dot_general(stock: Rule, context: Context, a: Any, b: Any, **params: 
     if tag == tags.OFF:
         return stock(context, a, b, **params)
     precision, scope = params["precision"], listeners.while_compiling(tag)
-    if type(precision) is tuple:  # on a CPU, HIGHEST asks for the classical bound and no more
-        is_highest = lax.Precision.HIGHEST in precision
-        is_ours, scope = not is_highest or device(context) == HOST, scope.entrywise(is_highest)
-    else:
-        is_ours = precision in (None, lax.DotAlgorithmPreset.DEFAULT)
-    how = params["dimension_numbers"], tag, scope, None if is_ours else PRECISION
+    where, refusal = device(context), None
+    if type(precision) is tuple and lax.Precision.HIGHEST in precision:
+        scope = scope.entrywise(True)  # it asks for the classical bound, and no more
+        refusal = None if where in (HOST, gpu.CUDA) else PRECISION
+    elif type(precision) is not tuple and precision not in (None, lax.DotAlgorithmPreset.DEFAULT):
+        refusal = PRECISION
+    elif where == gpu.CUDA and is_single(context):
+        refusal = TF32
+    how = params["dimension_numbers"], tag, scope, refusal
     return lower(partial(stock, **params), context, a, b, *how)
 
 
@@ -80,8 +85,13 @@ def lower(
         refusal = sharding.refusal(context, contraction)
         contraction = contraction if refusal else sharding.shard_of(context, contraction)
     problem = contraction.problem(device(context))
+    is_half = any(x.dtype.name in ("float16", "bfloat16") for x in (a, b))
+    if is_half and problem.device.kind in ("cuda", "rocm", "tpu"):
+        refusal = HALF
     if refusal:
         routing.decline(problem, scope, refusal)
+    elif problem.device == gpu.CUDA and scope.policy:
+        gpu.meet(problem, scope.policy)
     plan = None if refusal else routing.choose(problem, scope, by_shape=True)
     if plan is None:
         listeners.remember_uncounted(tag, scope, problem, "left to XLA")
@@ -141,6 +151,10 @@ def _type_refusal(a: str, b: str, out: str) -> str | None:
     return None if widens else RESULT_TYPE
 
 
+def is_single(context: Context) -> bool:
+    return types_in(context)[-1].dtype.name in ("float32", "complex64")
+
+
 def device(context: Context) -> Device:
     """Where this runs. It is the host only if the call to the host can be made there."""
     module = context.module_context
@@ -158,7 +172,7 @@ def _multiply_in_graph(
         jax.numpy_dtype_promotion("standard"),
         jax.numpy_rank_promotion("allow"),
     ):
-        caller = Caller(frameworks.JAX, device=plan.problem.device, cond=lax.cond)
+        caller = gpu.caller(plan.problem.device)
         c = routing.multiply(Product(*contraction.stacks(a, b), None, caller), scope)
     assert c is not None
     return lax.reshape(c, contraction.out_shape)

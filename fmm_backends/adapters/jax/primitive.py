@@ -18,7 +18,7 @@ from jax.extend.core import Primitive
 from jax.extend.core.primitives import dot_general_p
 from jax.interpreters import ad, batching, mlir
 
-from fmm_backends.adapters.jax import listeners, lowering, tags
+from fmm_backends.adapters.jax import gpu, listeners, lowering, tags
 from fmm_backends.engines.outcome import FallbackError
 from fmm_backends.machine.undo import Undo, undoing
 from fmm_backends.reports.record import route_of
@@ -133,6 +133,8 @@ def _lower(
     **dot: Any,
 ) -> Any:
     scope = Scope(tags.policy_of(tag), (ledger,)) if ledger else listeners.while_compiling(tag)
+    if lowering.device(context) == gpu.CUDA and lowering.is_single(context):
+        dot["precision"] = (jax.lax.Precision.HIGHEST,) * 2  # or what XLA is left would be TF32
     return lowering.lower(
         partial(stock, **dot), context, a, b, dot["dimension_numbers"], tag, scope
     )

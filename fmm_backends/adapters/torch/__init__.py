@@ -8,5 +8,6 @@ import array_api_compat.torch  # noqa: F401
 
 from fmm_backends.adapters.torch.explicit import matmul
 from fmm_backends.adapters.torch.hook import follow, follow_default, install
+from fmm_backends.adapters.torch.product import device_of
 
-__all__ = ["follow", "follow_default", "install", "matmul"]
+__all__ = ["device_of", "follow", "follow_default", "install", "matmul"]

@@ -22,6 +22,8 @@ def claim_spare_key() -> bool:
     key = _spare_key()
     if key is None or torch._C._dispatch_has_backend_fallback(key):
         return False
+    if not torch._C._dispatch_keyset_full_after(torch.DispatchKey.Python).has(key):
+        return False  # in torch 2.11 it comes before tensor subclasses and modes
     higher_order = torch._ops._higher_order_ops.values()  # dispatched in Python, as `cond` is
     if any(key in operator.py_kernels for operator in higher_order):
         return False

@@ -7,13 +7,20 @@ import torch
 from torch import Tensor
 
 from fmm_backends import routing
-from fmm_backends.adapters.torch.product import Operands, can_multiply, is_unstructured
+from fmm_backends.adapters.torch.product import (
+    Operands,
+    asks_for_less,
+    can_multiply,
+    is_unstructured,
+)
 from fmm_backends.core.dtypes import DTYPES
+from fmm_backends.core.planner.problem import HOST
 from fmm_backends.machine import signals
+from fmm_backends.reports.remarks import QUEUED
 from fmm_backends.scopes.scope import Scope
 
-# Paired with a memo, it stands for a product that is declined unless it has structure.
-IF_UNSTRUCTURED = "if unstructured"
+# Paired with a memo, these stand for products that are declined only on a condition.
+IF_UNSTRUCTURED, IF_REDUCED = "if unstructured", "if reduced"
 
 
 class Operator(NamedTuple):
@@ -75,6 +82,11 @@ def route(
     if any(x.layout != torch.strided for x in operands):
         routing.decline(problem, scope, "not a dense tensor")
         return None
+    if problem.device != HOST:
+        scope.note(QUEUED)
+        if reason := asks_for_less(a):
+            routing.decline(problem, scope, reason, (memo, IF_REDUCED))
+            return None
     plan = routing.choose(problem, scope, memo)
     if plan is None:
         return None
@@ -91,7 +103,10 @@ def route(
         )
         if result is None or not operator.activates:
             return result
-        activated: Tensor = (torch.ops.aten.gelu_ if use_gelu else torch.relu_)(result)
+        if not use_gelu:
+            return torch.relu_(result)
+        form = "tanh" if problem.device.kind == "cuda" else "none"  # as torch's own kernels have it
+        activated: Tensor = torch.ops.aten.gelu_(result, approximate=form)
         return activated
 
     return signals.held_back(finish) if operator.activates and out is not None else finish()

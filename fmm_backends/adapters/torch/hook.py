@@ -15,7 +15,7 @@ from typing import Any
 
 import torch
 
-from fmm_backends.adapters.torch import _dispatcher, aten, kernels, solves
+from fmm_backends.adapters.torch import _dispatcher, aten, backward, kernels, solves
 from fmm_backends.adapters.torch.product import memory
 from fmm_backends.core.policy import Policy
 from fmm_backends.linalg import self_test
@@ -128,6 +128,7 @@ def install() -> str | None:
 
 @cache
 def _install() -> str | None:
+    backward.install()
     if _dispatcher.claim_spare_key():
         library = kernels.register(_dispatcher.SPARE_KEY, _on_thread.update)
         try:

@@ -17,15 +17,18 @@ from torch import Tensor
 
 from fmm_backends.adapters.torch import _dispatcher, aten, solves
 from fmm_backends.adapters.torch._dispatcher import Keyset, unobserved
-from fmm_backends.adapters.torch.product import is_unstructured
-from fmm_backends.reports.tally import CALLS, SECONDS
+from fmm_backends.adapters.torch.backward import inherited
+from fmm_backends.adapters.torch.product import asks_for_less, is_unstructured
+from fmm_backends.reports.tally import CALLS, SECONDS, Tally
 from fmm_backends.scopes.scope import (
+    Scope,
     active,
     default,
     local,
     run_composite,
     run_stock,
     take_declined,
+    within,
     without_policy,
 )
 
@@ -59,7 +62,10 @@ def _kernel(operator: aten.Operator, on_idle_call: Callable[[], None]) -> Callab
     def kernel(keyset: Keyset, *tensors: Tensor, **options: Any) -> Tensor:
         bits = keyset.raw_repr()
         below, concrete = _backends.get(bits) or _learn_backend(keyset)
-        scope = own_scope() or default[0]
+        scope = own_scope()
+        if scope is None and (scope := inherited()):
+            return within(scope, kernel, keyset, *tensors, **options)
+        scope = scope or default[0]
         if scope.policy is None or not concrete:
             on_idle_call()
             return stock(below, *tensors, **options)
@@ -67,8 +73,8 @@ def _kernel(operator: aten.Operator, on_idle_call: Callable[[], None]) -> Callab
         memo = (bits, a.shape, tensors[-1].shape, a.dtype, threads(), thread())
         tallies = scope.declined.get(memo)
         if tallies is None:
-            tallies = scope.declined.get((memo, aten.IF_UNSTRUCTURED))
-            if tallies is None or not unobserved(is_unstructured, a, tensors[-1]):
+            tallies = _declines_again(scope, memo, a, tensors[-1])
+            if tallies is None:
                 return plan(below, memo, tensors, options)
         began = perf_counter()
         result = stock(below, *tensors, **options)
@@ -93,11 +99,22 @@ def _kernel(operator: aten.Operator, on_idle_call: Callable[[], None]) -> Callab
     return kernel
 
 
+@_dispatcher.hidden_from_dynamo
+def _declines_again(scope: Scope, memo: Hashable, a: Tensor, b: Tensor) -> tuple[Tally, ...] | None:
+    """The tallies of such a product, if it was declined on a condition that holds again."""
+    if (tallies := scope.declined.get((memo, aten.IF_UNSTRUCTURED))) is not None:
+        return tallies if unobserved(is_unstructured, a, b) else None
+    tallies = scope.declined.get((memo, aten.IF_REDUCED))
+    return tallies if tallies is not None and asks_for_less(a) else None
+
+
 def _solving_kernel(name: str, on_idle_call: Callable[[], None]) -> Callable[..., Any]:
     stock = _dispatcher.redispatcher(getattr(torch.ops.aten, name).default)
 
     @_dispatcher.hidden_from_dynamo
     def kernel(keyset: Keyset, *args: Any, **options: Any) -> Any:
+        if local.get() is None and (outer := inherited()):
+            return within(outer, kernel, keyset, *args, **options)
         bits, scope = keyset.raw_repr(), active()
         below, concrete = _backends.get(bits) or _learn_backend(keyset)
         theirs = partial(stock, below, *args, **options)

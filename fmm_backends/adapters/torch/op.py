@@ -8,11 +8,21 @@ import torch
 from torch import Tensor
 
 from fmm_backends import routing
-from fmm_backends.adapters.torch import _dispatcher
+from fmm_backends.adapters.torch import _dispatcher, backward
 from fmm_backends.adapters.torch.product import Operands, can_multiply
+from fmm_backends.core.planner.problem import HOST
 from fmm_backends.core.policy import as_policy, decode, encode
+from fmm_backends.reports.remarks import QUEUED
 from fmm_backends.scopes.imports import when_imported
-from fmm_backends.scopes.scope import Scope, active, run_stock, take_declined, without_policy
+from fmm_backends.scopes.scope import (
+    Scope,
+    default,
+    living,
+    local,
+    run_stock,
+    take_declined,
+    without_policy,
+)
 
 library: Any = torch.library.Library("fmm", "DEF")  # type: ignore[no-untyped-call]
 
@@ -65,7 +75,7 @@ def _result_shape(a: Tensor, b: Tensor) -> tuple[int, ...] | None:
 
 
 def _scope_under(policy: str | None) -> Scope:
-    scope = active()
+    scope = living(local.get() or backward.inherited()) or default[0]
     if scope.policy is not None and policy in (None, encode(scope.policy)):
         return scope
     text = "accurate" if policy is None else policy
@@ -79,7 +89,9 @@ def _route(a: Tensor, b: Tensor, scope: Scope) -> Tensor | None:
     if shape is None or not can_multiply(a, b) or not a.layout == b.layout == torch.strided:
         return None
     product = _as_product(a, b)
-    plan = routing.choose(product.problem(), scope)
+    if (problem := product.problem()).device != HOST:
+        scope.note(QUEUED)
+    plan = routing.choose(problem, scope)
     if plan is None:
         return None
     out = a.new_empty(shape)

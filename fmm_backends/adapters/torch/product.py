@@ -11,11 +11,12 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from fmm_backends import routing
-from fmm_backends.core.dtypes import DTYPES, cached_name_of
+from fmm_backends.core.dtypes import cached_name_of
 from fmm_backends.core.planner.plan import Plan
 from fmm_backends.core.planner.problem import HOST, Device, Problem
 from fmm_backends.engines import host
 from fmm_backends.engines.product import Caller, Product
+from fmm_backends.engines.table import ENGINES
 from fmm_backends.machine import frameworks
 from fmm_backends.machine.openmp import borrowing_openmp
 from fmm_backends.scopes.scope import Scope
@@ -23,9 +24,8 @@ from fmm_backends.scopes.scope import Scope
 # The engines have these types, but PyTorch refuses to multiply them, and its error stands.
 _REFUSED = (torch.bool, torch.uint16, torch.uint32, torch.uint64)
 
-
-UNTIMED = "On an accelerator, times are those of queueing the work, and not of doing it."
-REDUCED = "torch may multiply float32 in TF32 or bfloat16, whose errors a fast rule would magnify"
+REDUCED = "torch may multiply float32 in TF32 or bfloat16, which asks for less than we give"
+HALF = "half precision runs on the tensor cores already"
 MATRIX_UNITS = "torch is set to round float32 operands for this CPU's faster matrix units"
 
 # For each reduced precision of float32 products: the CPU's units that oneDNN then runs them on.
@@ -49,7 +49,7 @@ class Operands(NamedTuple):
         *batch, m, k = self.a.shape
         n, dtype, threads = self.b.shape[-1], cached_name_of(self.a.dtype), torch.get_num_threads()
         return Problem(
-            m, k, n, dtype, frameworks.TORCH, math.prod(batch), threads, _device_of(self.a)
+            m, k, n, dtype, frameworks.TORCH, math.prod(batch), threads, device_of(self.a)
         )
 
     def stock(self) -> Tensor:
@@ -61,13 +61,13 @@ class Operands(NamedTuple):
 
     def run(self, plan: Plan, scope: Scope, out: Tensor, is_given: bool = False) -> bool:
         """Fills `out`, which may be the user's, or records why not and leaves it untouched."""
-        if plan.problem.device == HOST:
-            if self.a.dtype == torch.float32 and not plan.is_forced and _has_faster_units():
-                routing.decline(plan.problem, scope, MATRIX_UNITS)
-                return False
-            with borrowing_openmp():
-                return self._run_on_host(plan, scope, out, is_given)
-        return self._run_on_device(plan, scope, out)
+        if plan.problem.device != HOST or ENGINES[plan.engine].framework:
+            return self._run_on_device(plan, scope, out, is_given)
+        if self.a.dtype == torch.float32 and not plan.is_forced and _has_faster_units():
+            routing.decline(plan.problem, scope, MATRIX_UNITS)
+            return False
+        with borrowing_openmp():
+            return self._run_on_host(plan, scope, out, is_given)
 
     def _run_on_host(self, plan: Plan, scope: Scope, out: Tensor, is_given: bool) -> bool:
         a, b, target = memory(self.a), memory(self.b), memory(out)
@@ -85,20 +85,43 @@ class Operands(NamedTuple):
             product = product._replace(beta=self.beta, bias=bias)
         return routing.multiply(product, scope) is not None
 
-    def _run_on_device(self, plan: Plan, scope: Scope, out: Tensor) -> bool:
-        if DTYPES[plan.problem.dtype].working == "float32" and _drops_bits("cuda", "mkldnn"):
-            routing.decline(plan.problem, scope, REDUCED)
+    def _run_on_device(self, plan: Plan, scope: Scope, out: Tensor, is_given: bool) -> bool:
+        if reason := asks_for_less(self.a):
+            routing.decline(plan.problem, scope, reason)
             return False
-        scope.note(UNTIMED)
-        caller = Caller(frameworks.TORCH, torch.get_num_threads(), stock=self.stock)
-        a, b, caller = self.a.detach(), self.b.detach(), caller._replace(device=plan.problem.device)
-        result = routing.multiply(
-            Product(a, b, None, caller, self.alpha, self.beta, self.bias), scope
-        )
-        if result is None:
-            return False
-        out.copy_(result)
-        return True
+        if plan.policy.verify:  # or earlier work would count as this product's
+            _wait_for(out)
+        threads, device = torch.get_num_threads(), plan.problem.device
+        caller = Caller(frameworks.TORCH, threads, device=device, owns_out=is_given)
+        caller = caller._replace(stock=lambda: _wait_for(self.stock()))
+        a, b = self.a.detach().resolve_neg(), self.b.detach().resolve_neg()
+        product = Product(a, b, None, caller, self.alpha)
+        if self.bias is not None and self.beta:
+            bias = self.bias.detach().resolve_conj().resolve_neg().expand(self.shape)
+            product = product._replace(beta=self.beta, bias=bias)
+        if ENGINES[plan.engine].framework:  # it reads and writes what is stored
+            x, y = (z.conj() if z.is_conj() else z for z in (a, b))
+            conjugate = a.is_conj(), b.is_conj()
+            product = product._replace(a=x, b=y, out=out.detach(), conjugate=conjugate)
+        result = routing.multiply(product, scope)
+        if result is not None and product.out is None:
+            out.copy_(result)
+        return result is not None
+
+
+def asks_for_less(a: Tensor) -> str | None:
+    """Why the user wants a rougher product than ours of such tensors on a device, if so."""
+    if a.dtype in (torch.float32, torch.complex64):
+        return REDUCED if _drops_bits("cuda", "mkldnn") else None
+    return (
+        HALF if a.dtype in (torch.float16, torch.bfloat16) and device_of(a).kind == "cuda" else None
+    )
+
+
+def _wait_for(x: Tensor) -> Tensor:
+    if not x.is_cpu:
+        torch.accelerator.synchronize(x.device)
+    return x
 
 
 def is_unstructured(a: Tensor, b: Tensor) -> bool:
@@ -138,7 +161,7 @@ def _multiply_leaves(a: NDArray[Any], b: NDArray[Any], out: NDArray[Any]) -> Non
         torch.mm(x, y, out=z)
 
 
-def _device_of(tensor: Tensor) -> Device:
+def device_of(tensor: Tensor) -> Device:
     return HOST if tensor.is_cpu else Device(tensor.device.type, tensor.device.index)
 
 

@@ -3,13 +3,14 @@
 Start at `examination.examine`. `accurate` and `proved` hold the rounding noise of a method
 (`noise`) against a floor under every entry of |A||B| (`floors`). `search` goes through the methods
 and the scalings, and a `candidate` tries ever dearer ways to bring the two together.
+`branchless` makes the same checks where the data cannot be read on the way.
 """
 
+from fmm_backends.core.guard.branchless import provisos
 from fmm_backends.core.guard.circumstances import refusal, rounds_as_usual
 from fmm_backends.core.guard.examination import (
     confirm,
     examine,
-    examine_traced,
     range_refusal,
     scaled,
 )
@@ -20,7 +21,7 @@ __all__ = [
     "Verdict",
     "confirm",
     "examine",
-    "examine_traced",
+    "provisos",
     "range_refusal",
     "refusal",
     "rounds_as_usual",

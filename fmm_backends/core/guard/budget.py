@@ -7,6 +7,7 @@ from fmm_backends.core.kernels import PLAIN, Kernel
 from fmm_backends.core.planner.method import Method
 from fmm_backends.core.planner.plan import Plan
 from fmm_backends.core.planner.schedule import size
+from fmm_backends.core.planner.workspace import temporaries_fit
 
 # In multiplications: reading an entry, and judging an entry of C. On each thread: the Python of a
 # pass, and that of trying one method.
@@ -83,13 +84,16 @@ def _pass_cost(plan: Plan) -> float:
 def variants(plan: Plan, method: Method) -> list[Variant]:
     """From the cheapest. A library's product keeps to short chains only slowly."""
     kernels = method.kernel.variants()
-    if plan.is_forced and not plan.kernel:
+    is_on_a_gpu = plan.is_staged and not plan.is_on_host
+    if plan.is_forced and not plan.kernel and not is_on_a_gpu:
         kernels |= PLAIN.variants()
     found = [Variant(*pair) for pair in kernels.items()]
     (m, k, n), (gm, gk, gn) = plan.problem.shape, method.tree.grid
     leaves, a_terms, b_terms, _ = size(method.tree)
     held = plan.problem.batch * leaves * (m / gm + n / gn) * (k / gk) * 2  # bytes, at most
     fits = plan.policy.max_workspace is None or held <= plan.policy.max_workspace
+    if is_on_a_gpu:  # where the leaves are formed by the framework's operations
+        fits = temporaries_fit(plan.problem, plan.policy)
     if fits and 1 < leaves <= _MOST_MEASURED:
         passes = 1 + (a_terms / gm + b_terms / gn + 5 * leaves * (1 / gm + 1 / gn)) / gk / 12
         found += [variant._replace(measuring=passes * _pass_cost(plan)) for variant in found]

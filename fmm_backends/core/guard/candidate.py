@@ -97,10 +97,12 @@ class Candidate:
         most = 2 / float(self.a.info.eps) / (1 if is_power else 2 * gain)
         if not method.tree.is_integral or not (is_power or is_whole):
             most = -1
+        if method.kernel.splitting:  # of two factors, one must fit in a piece
+            most = min(most, 2.0**22)
         return every(self._noise(method).largest_sum(grids) <= most)
 
     @cached_property
-    def _allowance(self) -> float:
+    def allowance(self) -> float:
         """The promise in roundoffs of the working type, less what is not noise."""
         dtype = DTYPES[self.plan.problem.dtype]
         spent = self.context.spent + self.plan.policy.scaling_roundings
@@ -111,7 +113,7 @@ class Candidate:
         return self.grids.least_inexact(self.a, self.b)
 
     def _threshold_for(self, noise: Array) -> Array:
-        return self.xp.maximum(noise / self._allowance, self._least_inexact)
+        return self.xp.maximum(noise / self.allowance, self._least_inexact)
 
     def _needs_proof(self, method: Method) -> bool:
         return self.plan.policy.accuracy == "proved" or not method.kernel.has_estimate
@@ -132,11 +134,15 @@ class Candidate:
 
     @cached_property
     def _repetition(self) -> Array:
-        return repetition(self.a, self.b, self._shift)
+        return repetition(self.a, self.b, self.shift)
 
     @cached_property
-    def _shift(self) -> int:
-        return checksum(*self._unscaled)
+    def shift(self) -> int | Array:
+        """It moves the samples."""
+        return int(checksum(*self._unscaled))
+
+    def tried(self, verdict: Verdict) -> trial.Trial:
+        return trial.Trial(self.a, self.b, verdict, self.shift, self.context.multiply)
 
     @cached_property
     def plain(self) -> Floors:
@@ -175,12 +181,12 @@ class Candidate:
             return None
         threshold = self._threshold_for(self._noise(method).bound(variant.kernel))
         if bool(plain.clear(threshold)):
-            return self._passed(method, variant, threshold)._replace(proved=True)
+            return self.passed(method, variant, threshold)._replace(proved=True)
         if self._needs_proof(method) or not bool(plain.clear(self.threshold(method, variant, 0.0))):
             return None
         for share in (1.0, None):  # the worst case spares a look for the real one
             if bool(plain.clear(threshold := self.threshold(method, variant, share))):
-                return self._passed(method, variant, threshold)
+                return self.passed(method, variant, threshold)
         return None
 
     def verdict(self, method: Method) -> Verdict:
@@ -193,11 +199,11 @@ class Candidate:
         is_limited = self.plan.limits_typical_error
         if not (is_estimated or is_limited) or method.tree.leaves > trial.MOST_LEAVES:
             return found
-        errors = trial.Trial(self.a, self.b, found, self._shift, self.context.multiply)
+        errors = self.tried(found)
         if is_limited and not errors.is_typical():
             return Verdict(None, Reason.UNTYPICAL)
         assert found.threshold is not None
-        if is_estimated and not errors.is_within(found.threshold * self._allowance):
+        if is_estimated and not errors.is_within(found.threshold * self.allowance):
             self._biased.add(method)
             self._plainly_clear.pop(method, None)
             return self.verdict(method)
@@ -220,11 +226,11 @@ class Candidate:
                 continue
             threshold = self.threshold(method, variant)
             if bool(self.plain.clear(threshold)):
-                return self._passed(method, variant, threshold)
+                return self.passed(method, variant, threshold)
             if (lines := self._cover(method, threshold)) is not None:
-                return self._passed(method, variant, threshold).repairing(*lines)
+                return self.passed(method, variant, threshold).repairing(*lines)
             if self._result_will_do(variant, threshold):
-                return self._passed(method, variant, threshold)._replace(awaits_result=True)
+                return self.passed(method, variant, threshold)._replace(awaits_result=True)
             if self._sample_may_do(variant, threshold):
                 hopeful.append((variant, threshold))
         return self._sampled(method, hopeful) if hopeful else None
@@ -239,7 +245,7 @@ class Candidate:
             return True
         return self._result_will_do(variant, threshold) or self._sample_may_do(variant, threshold)
 
-    def _passed(self, method: Method, variant: Variant, threshold: Array) -> Verdict:
+    def passed(self, method: Method, variant: Variant, threshold: Array) -> Verdict:
         proved = self._needs_proof(method)
         return Verdict(
             method.on(variant.kernel), fixed_order=True, proved=proved, threshold=threshold
@@ -326,7 +332,7 @@ class Candidate:
         lines = floors.cover_marks(
             lambda rows: matmul(x[..., rows, :], y) <= least, self.a.live, self.b.live
         )
-        return lines and self._passed(method, variant, threshold).repairing(*lines)
+        return lines and self.passed(method, variant, threshold).repairing(*lines)
 
 
 def _is_below(threshold: Array, guess: Array) -> bool:

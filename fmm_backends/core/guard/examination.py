@@ -3,15 +3,12 @@
 import math
 from collections.abc import Callable
 
-import numpy as np
 from array_api_compat import array_namespace
 
 from fmm_backends.core import scaling
 from fmm_backends.core.dtypes import DTYPES, Array
 from fmm_backends.core.guard import floors, ranges
-from fmm_backends.core.guard.budget import Variant, variants
-from fmm_backends.core.guard.candidate import Candidate, Scanners
-from fmm_backends.core.guard.exactness import Grids
+from fmm_backends.core.guard.candidate import Scanners
 from fmm_backends.core.guard.operand import peak
 from fmm_backends.core.guard.search import search
 from fmm_backends.core.guard.verdict import Context, Verdict
@@ -19,7 +16,6 @@ from fmm_backends.core.kernels import PLAIN
 from fmm_backends.core.planner.plan import Plan
 from fmm_backends.core.routes import Reason
 from fmm_backends.core.scaling import Scaled
-from fmm_backends.core.scanner import ArrayScanner
 
 
 def examine(plan: Plan, a: Scanners, b: Scanners, context: Context) -> Verdict:
@@ -27,12 +23,12 @@ def examine(plan: Plan, a: Scanners, b: Scanners, context: Context) -> Verdict:
     method, gain = plan.methods[0], abs(context.alpha)
     if plan.policy.is_entrywise and method.needs_guard:
         return search(plan, a, b, context)
-    if _scales(plan):
+    if scales(plan):
         start = Scaled.unscaled(a, b)
-        if not bool(_is_finite(start)):
+        if not bool(is_finite(start)):
             return Verdict(None, Reason.NOT_FINITE)
         pair = scaled(plan, start)
-        if not bool(_pair_fits(plan, pair, gain)):
+        if not bool(pair_fits(plan, pair, gain)):
             return Verdict(None, Reason.OVERFLOW)
         if _underflows(plan, lambda: pair, pair.factors.rows, gain):
             return Verdict(None, Reason.UNDERFLOW)
@@ -101,66 +97,18 @@ def confirm(plan: Plan, verdict: Verdict, c: Array, alpha: complex) -> Verdict:
     return verdict.repairing(*lines)._replace(awaits_result=False)
 
 
-def examine_traced(plan: Plan, a: Scanners, b: Scanners, context: Context) -> tuple[Array, Verdict]:
-    """`examine` with no branch on data: whether the first method may run, and how.
-
-    There is no lowering of the depth and no recomputing of lines. Nor is there a trial, so all
-    terms are taken to round alike. A compiler may flush subnormals.
-    """
-    method, verdict = plan.methods[0], Verdict(plan.methods[0])
-    is_guarded = plan.policy.is_entrywise and method.needs_guard
-    if not is_guarded and not _scales(plan):
-        safe = ranges.fits(plan, peak(a), peak(b), None, 1.0)
-        if method.needs_guard:
-            safe = safe & _pair_survives(plan, Scaled.unscaled(a, b), 1.0)
-        return safe, verdict
-    start = Scaled.unscaled(a, b)
-    pair = scaled(plan, start, traced=True)
-    safe = _is_finite(start) & _pair_fits(plan, pair, 1.0) & _pair_survives(plan, pair, 1.0)
-    if not is_guarded:
-        return safe, verdict._replace(factors=pair.factors)
-    first = Candidate.unscaled(plan, context, a, b)
-    variant = _variant_for_gaussians(plan, context, len(a))
-    first.grids = Grids.read(first.a, first.b)
-    is_exact = first.is_exact(method, first.grids.common(first.a, first.b))
-    is_exact = is_exact & _pair_survives(plan, start, 1.0)
-    candidate = first.under(pair.factors, pair.name)
-    threshold = candidate.threshold(method, variant, 1.0)
-    safe = is_exact | (
-        safe & (candidate.plain.clear(threshold) | candidate.clipped.clear(threshold))
-    )
-    factors = start.where(is_exact, pair, pair.name).factors
-    return safe, verdict._replace(
-        method=method.on(variant.kernel), factors=factors, fixed_order=True
-    )
-
-
-def _variant_for_gaussians(plan: Plan, context: Context, parts: int) -> Variant:
-    """A graph cannot search. It takes the cheapest variant that leaves ordinary data some room."""
-    method, k = plan.methods[0], plan.problem.k
-    lines = 16 * max(method.tree.grid)
-    x = np.random.default_rng(0).standard_normal((2, parts, lines, k), np.float32)
-    a, b = ([ArrayScanner(part) for part in side] for side in x)
-    candidate = Candidate.unscaled(plan, context, a, b)
-    candidate.grids = Grids.read(candidate.a, candidate.b)
-    options = variants(plan, method)
-    for variant in options:
-        if candidate.plain.clear(1.5 * candidate.threshold(method, variant, 1.0)):
-            return variant
-    return options[-1]
-
-
 def scaled(plan: Plan, start: Scaled, traced: bool = False) -> Scaled:
     """The operands under the policy's scaling, or under the best one if it leaves that open."""
     policy = plan.policy
     if policy.named_scaling:
         return scaling.named(start, policy.named_scaling, traced)
     if policy.scaling == "auto" and policy.accuracy != "fast":
-        return scaling.best(start, traced)
+        return scaling.best(start, traced, plan.is_forced)
     return start
 
 
-def _scales(plan: Plan) -> bool:
+def scales(plan: Plan) -> bool:
+    """Whether a plan that has no search scales its operands."""
     policy = plan.policy
     if plan.methods[0].needs_guard:
         return policy.accuracy != "fast" or policy.named_scaling is not None
@@ -169,25 +117,25 @@ def _scales(plan: Plan) -> bool:
     return policy.named_scaling is not None and not is_barred
 
 
-def _is_finite(pair: Scaled) -> Array:
+def is_finite(pair: Scaled) -> Array:
     xp, a, b = pair.xp, pair.a.lines, pair.b.lines
     finite = xp.all(xp.isfinite(a.peak)) & xp.all(xp.isfinite(b.peak))
     return finite & ~xp.any(xp.isnan(a.total)) & ~xp.any(xp.isnan(b.total))
 
 
-def _pair_fits(plan: Plan, pair: Scaled, gain: float) -> Array:
+def pair_fits(plan: Plan, pair: Scaled, gain: float) -> Array:
     a, b = (pair.xp.max(side.lines.peak) for side in (pair.a, pair.b))
-    return _is_finite(pair) & ranges.fits(plan, a, b, pair.factors, gain)
+    return is_finite(pair) & ranges.fits(plan, a, b, pair.factors, gain)
 
 
-def _pair_survives(plan: Plan, pair: Scaled, gain: float) -> Array:
+def pair_survives(plan: Plan, pair: Scaled, gain: float) -> Array:
     return ranges.survives_flushing(plan, *_peaks(pair), pair.factors, gain)
 
 
 def _underflows(plan: Plan, pair: Callable[[], Scaled], like: Array, gain: float) -> bool:
     """Gradual underflow costs a fast method no more than the bounds leave out. Flushing may."""
-    if not plan.methods[0].needs_guard and not _scales(plan):
+    if not plan.methods[0].needs_guard and not scales(plan):
         return False
     if gain and not ranges.keeps_digits(gain, like):
         return True
-    return ranges.flushes(plan) and not bool(_pair_survives(plan, pair(), gain or 1.0))
+    return ranges.flushes(plan) and not bool(pair_survives(plan, pair(), gain or 1.0))

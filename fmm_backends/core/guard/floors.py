@@ -10,7 +10,7 @@ from array_api_compat import array_namespace, device
 
 from fmm_backends.core.dtypes import Array
 from fmm_backends.core.guard.operand import Operand, every, pooled
-from fmm_backends.core.scanner import Totals, moments_of
+from fmm_backends.core.scanner import Totals, constant, moments_of
 
 Lines = tuple[list[int], list[int]]  # rows and columns of the result
 Marks = Callable[[slice], Array]  # the entries in some rows that fall short
@@ -89,7 +89,7 @@ def _by_stretch(side: Operand, totals: Totals) -> tuple[Array, Array, Array]:
         xp.stack([xp.sum(x[..., i:j, :], axis=-2) for i, j in spans], axis=-2) for x in flat
     )
     each = [[sum(counts[i:j])] for i, j in spans]
-    return sizes, energies, xp.asarray(each, dtype=sizes.dtype, device=device(sizes))
+    return sizes, energies, constant(each, sizes, sizes.dtype)
 
 
 def _floors(side: Operand, sizes: Array, energies: Array, counts: Array) -> list[Floor]:
@@ -178,8 +178,7 @@ def weighty_indices(a: Operand, b: Operand, count: int) -> list[int]:
 
 
 def _jitter(count: int, like: Array) -> Array:
-    factors = np.random.default_rng(0).uniform(1, 1.01, count)
-    return array_namespace(like).asarray(factors, dtype=like.dtype, device=device(like))
+    return constant(np.random.default_rng(0).uniform(1, 1.01, count), like, like.dtype)
 
 
 def cover_marks(marks: Marks, rows: Array, columns: Array) -> Lines | None:

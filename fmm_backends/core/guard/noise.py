@@ -15,15 +15,13 @@ import math
 from functools import cached_property, reduce
 from typing import NamedTuple
 
-from array_api_compat import device
-
 from fmm_backends.core.dtypes import Array
 from fmm_backends.core.guard import ranges
 from fmm_backends.core.guard.operand import Operand
 from fmm_backends.core.kernels import Kernel
 from fmm_backends.core.planner.method import Method
 from fmm_backends.core.planner.schedule import dense, flatten, flipped
-from fmm_backends.core.scanner import Leaves
+from fmm_backends.core.scanner import Leaves, constant
 from fmm_backends.core.summation import Roundings
 from fmm_backends.core.tree import Tree
 
@@ -171,7 +169,7 @@ class LeafNoise(Noise):
 
         self._energies = [*map(measured, self._operands, leaves)]
         weights = abs(dense(schedule.c, *schedule.grid[::2]))
-        self._weights = xp.asarray(weights, dtype=like.dtype, device=device(like))
+        self._weights = constant(weights, like, like.dtype)
         self._parts = Method(Tree.leaf(), self._method.products)
 
     def _pooled(self, norms: Array) -> Array:

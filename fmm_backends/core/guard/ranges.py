@@ -54,7 +54,12 @@ def keeps_digits(gain: float, like: Array) -> bool:
 
 
 def flushes(plan: Plan, least: float = sys.float_info.min) -> bool:
-    """Whether subnormal numbers count as zero: in the framework, or in this thread's mode."""
+    """Whether subnormal numbers count as zero: in the framework, or in this thread's mode.
+
+    The split kernel has as little range under a tree, where it does not test itself.
+    """
+    if plan.methods[0].kernel.splitting:
+        return True
     return (plan.problem.framework.flushes and not plan.is_staged) or least / 2 * 2 != least
 
 

@@ -11,7 +11,7 @@ from array_api_compat import array_namespace
 
 from fmm_backends.core.dtypes import Array
 from fmm_backends.core.guard.operand import Operand, spread
-from fmm_backends.core.scanner import Indices, Limits
+from fmm_backends.core.scanner import Indices, Limits, constant
 
 _ENTRIES = 16
 # A chain's last place is some 256 roundoffs of a term. At worst the two lines share that evenly:
@@ -23,13 +23,13 @@ _BY_CHANCE = (2, 2, 6, 4)
 _FLAT = 0.99  # (mean |x|)² over mean x², in a segment whose magnitudes vary by a tenth
 
 
-def checksum(a: Operand, b: Operand) -> int:
+def checksum(a: Operand, b: Operand) -> int | Array:
     """Of unscaled operands. It moves the sample, so that no pattern keeps in step with that."""
     sides = (zip(side.scanners, side.totals, strict=True) for side in (a, b))
     return sum(scanner.checksum(totals) for side in sides for scanner, totals in side)
 
 
-def repetition(a: Operand, b: Operand, shift: int) -> Array:
+def repetition(a: Operand, b: Operand, shift: int | Array) -> Array:
     """For each product, from 0 for terms that round independently to 1 for those that do alike.
 
     A line is *regular* where its magnitudes repeat, share their low bits or are nearly constant.
@@ -38,8 +38,12 @@ def repetition(a: Operand, b: Operand, shift: int) -> Array:
     line is, as when one undoes the other's grading, and that is left to `trial`.
     """
     xp, k = a.xp, a.scanners[0].shape[-1]
-    inner = [(index + shift) % k for index in spread(_ENTRIES, k)]
-    share = partial(_share, len(inner))
+    places = spread(_ENTRIES, k)
+    if isinstance(shift, int):
+        inner = [(index + shift) % k for index in places]
+    else:
+        inner = (constant(places, shift) + shift) % k
+    share = partial(_share, len(places))
     x, y = _counts(a, inner), _counts(b, inner)
     a_regular, b_regular = (
         xp.maximum(xp.maximum(share(found, 1), share(found, 2)), _flatness(side))

@@ -5,14 +5,16 @@ sums that they will get in earnest. Two classical products of the same lines sta
 result and for the exact one. A trial can only refuse: the bound rests on `noise` and `floors`.
 """
 
-from array_api_compat import device
+import operator
+from collections.abc import Sequence
+from functools import reduce
 
 from fmm_backends.core.dtypes import Array
 from fmm_backends.core.guard.operand import Operand, every
 from fmm_backends.core.guard.verdict import Multiply, Verdict
 from fmm_backends.core.kernels import BLAS_CHAIN, Plain
 from fmm_backends.core.planner.method import MOST_TYPICAL_ERROR, Method
-from fmm_backends.core.scanner import take
+from fmm_backends.core.scanner import Indices, constant, take
 from fmm_backends.core.summation import ceil_div
 from fmm_backends.core.tree import Tree
 
@@ -29,16 +31,15 @@ class Trial:
     """The errors of a verdict's method on scaled operands. `shift` moves the lines."""
 
     def __init__(
-        self, a: Operand, b: Operand, verdict: Verdict, shift: int, multiply: Multiply
+        self, a: Operand, b: Operand, verdict: Verdict, shift: int | Array, multiply: Multiply
     ) -> None:
         assert verdict.method is not None
         method, xp = verdict.method, a.xp
         self._a, self._b, self._multiply, self._grid = a, b, multiply, method.tree.grid[::2]
         self._classical = Method(Tree.leaf(), 1 if method.products == 1 else 4)
-        self._rows, row_counts = _lines(a, self._grid[0], shift, verdict.rows)
-        self._columns, column_counts = _lines(b, self._grid[1], shift, verdict.columns)
-        self._x = _padded_take(a, self._rows)
-        self._y = [part.mT for part in _padded_take(b, self._columns)]
+        self._rows, self._x, row_counts = _sample(a, self._grid[0], shift, verdict.rows)
+        self._columns, y, column_counts = _sample(b, self._grid[1], shift, verdict.columns)
+        self._y = [part.mT for part in y]
         self._counts = row_counts[..., None] & column_counts[..., None, :]
         self._exact = self._product(self._classical.on(_EXACT))
         errors = self._product(method, verdict.balance) - self._exact
@@ -48,12 +49,12 @@ class Trial:
         """As (part, ..., row, column)."""
         return self._a.xp.stack(self._multiply(method, self._x, self._y, balance))
 
-    def is_within(self, noise: Array) -> bool:
+    def is_within(self, noise: Array) -> Array:
         """Whether the errors leave the margin of two that an estimate of the noise counts on."""
         worst = self._a.xp.max(abs(self._errors), axis=(0, -2, -1))
-        return bool(every(worst <= noise * (float(self._a.info.eps) / 4)))
+        return every(worst <= noise * (float(self._a.info.eps) / 4))
 
-    def is_typical(self) -> bool:
+    def is_typical(self) -> Array:
         """Whether each block, row and column has a root mean square error near a BLAS's.
 
         Every row and column counts alike, or the errors of the large ones would hide the others'.
@@ -75,7 +76,7 @@ class Trial:
         for axis in (-2, -1):
             if excess.shape[axis] >= _FEWEST_IN_A_PART:
                 parts.append(xp.sum(excess, axis=axis))
-        return all(bool(xp.max(part) <= 0) for part in parts)
+        return reduce(operator.and_, (xp.max(part) <= 0 for part in parts))
 
     def _sizes_of_sums(self) -> Array:
         """What a BLAS's error in each entry is in proportion to: the 2-norm of its running sums.
@@ -87,7 +88,7 @@ class Trial:
         chain = min(k, BLAS_CHAIN)
         wander, drift = (chain + k / chain) / 2, (chain**2 / k + k / chain) / 3
         rows, columns = (
-            take(side.squares, [min(x, side.total.shape[-1] - 1) for x in lines], -1) ** 0.5
+            take(side.squares, lines, -1) ** 0.5
             for side, lines in ((a, self._rows), (b, self._columns))
         )
         terms = rows[..., None] * columns[..., None, :] * (wander / k) ** 0.5
@@ -95,41 +96,51 @@ class Trial:
         return xp.where(self._counts, size, 1.0)
 
 
-def _lines(side: Operand, parts: int, shift: int, repaired: Array) -> tuple[list[int], Array]:
-    """Like places in each of `parts` blocks, and whether the errors of each such line count.
+def _sample(
+    side: Operand, parts: int, shift: int | Array, repaired: Sequence[int]
+) -> tuple[Indices, list[Array], Array]:
+    """The lines at like places in each of `parts` blocks, their entries, and which of them count.
 
-    Two runs hold the longest line and the shortest, as a rule gives the second the first's errors.
+    Those past the last line are zero, and stand at its index.
     """
     xp, total = side.xp, side.total.shape[-1]
     block = ceil_div(total, parts)
-    wanted = min(max(_IN_A_BLOCK, _LEAST_LINES // parts), _MOST_LINES // parts)
-    length = min(max(1, wanted // _RUNS), block)
-    places = [*range(block)]
-    if block > _RUNS * length:
-        longest = xp.argmax(side.squares)
-        shortest = xp.argmin(xp.where(side.live, side.squares, xp.inf))
-        starts = int(longest) % total, int(shortest) % total, shift, shift + block // 2
-        taken: set[int] = set()
-        for start in starts:
-            for _ in range(length):
-                while start % block in taken:
-                    start += 1
-                taken.add(start % block)
-        places = sorted(taken)
-    lines = [first + place for first in range(0, parts * block, block) for place in places]
-    counts = take(side.live, [min(x, total - 1) for x in lines], -1)
-    if repaired or lines[-1] >= total:
-        is_kept = [x < total and x not in repaired for x in lines]
-        counts = counts & xp.asarray(is_kept, device=device(counts))
-    return lines, counts
+    places = _places(
+        side, block, min(max(_IN_A_BLOCK, _LEAST_LINES // parts), _MOST_LINES // parts), shift
+    )
+    if isinstance(places, list):
+        wanted = [first + place for first in range(0, parts * block, block) for place in places]
+        lines: Indices = [min(x, total - 1) for x in wanted]
+        is_kept = constant([x < total and x not in repaired for x in wanted], side.total)
+        is_there = constant(wanted, side.total) < total
+    else:
+        every_line = xp.reshape(constant(range(parts), places)[:, None] * block + places, (-1,))
+        is_kept = is_there = every_line < total
+        lines = xp.where(is_there, every_line, total - 1)
+    entries = side.take(lines, None)
+    if parts * block > total:
+        entries = [xp.where(is_there[:, None], part, 0.0) for part in entries]
+    return lines, entries, take(side.live, lines, -1) & is_kept
 
 
-def _padded_take(side: Operand, lines: list[int]) -> list[Array]:
-    """Lines past the last are zero."""
-    xp, present = side.xp, [x for x in lines if x < side.total.shape[-1]]
-    parts = side.take(present, None)
-    if len(present) == len(lines):
-        return parts
-    shape = (*parts[0].shape[:-2], len(lines) - len(present), parts[0].shape[-1])
-    zeros = xp.zeros(shape, dtype=parts[0].dtype, device=device(parts[0]))
-    return [xp.concat([part, zeros], axis=-2) for part in parts]
+def _places(side: Operand, block: int, wanted: int, shift: int | Array) -> list[int] | Array:
+    """Two runs hold the longest line and the shortest, which a rule gives the first one's errors.
+
+    If `shift` is an array, so are they, and the runs may overlap.
+    """
+    xp, total, length = side.xp, side.total.shape[-1], max(1, wanted // _RUNS)
+    if block <= _RUNS * length:
+        return [*range(block)]
+    longest = xp.argmax(side.squares) % total
+    shortest = xp.argmin(xp.where(side.live, side.squares, xp.inf)) % total
+    starts = [longest, shortest, shift, shift + block // 2]
+    if not isinstance(shift, int):
+        firsts = xp.stack([xp.astype(x, longest.dtype) for x in starts])
+        return xp.reshape(firsts[:, None] + constant(range(length), shift), (-1,)) % block
+    taken: set[int] = set()
+    for start in map(int, starts):
+        for _ in range(length):
+            while start % block in taken:
+                start += 1
+            taken.add(start % block)
+    return sorted(taken)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from fmm_backends.core.dtypes import Array
-from fmm_backends.core.kernels import LIBRARY
+from fmm_backends.core.kernels import LIBRARY, UNCHAINED
 from fmm_backends.core.planner.method import Method
 from fmm_backends.core.planner.plan import Plan
 from fmm_backends.core.policy import planned_scaling
@@ -47,6 +47,7 @@ class Verdict(NamedTuple):
         exact: whether it rounds nothing.
         threshold: what the promise needs of every entry of |A′||B′|, if it needs anything.
         awaits_result: whether it stands only once `confirm` has seen the result reach that.
+        redone: the share of the result that the split kernel has multiplied again.
     """
 
     method: Method | None
@@ -61,6 +62,7 @@ class Verdict(NamedTuple):
     threshold: Array | None = None
     awaits_result: bool = False
     balance: Array | None = None
+    redone: float = 0.0
 
     @classmethod
     def as_planned(cls, plan: Plan) -> "Verdict":
@@ -90,6 +92,8 @@ class Verdict(NamedTuple):
     @property
     def is_proved(self) -> bool:
         """Whether the product that runs has the classical bound for certain."""
+        if self.method and self.method.kernel == UNCHAINED:
+            return False
         return self.proved or self.method is None or not self.method.needs_guard
 
     @property

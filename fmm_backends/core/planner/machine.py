@@ -16,6 +16,7 @@ class Framework(NamedTuple):
         small_pages: whether its results lie on small pages, which are slow to fault in.
         multiplies_leaves: whether a tree's leaves may run on its product, or only on NumPy's.
         is_ours: whether it is one of our own factorisations, which has no product of its own.
+        compiles: whether each operation that we ask of it adds to a compilation.
     """
 
     name: str
@@ -27,6 +28,7 @@ class Framework(NamedTuple):
     small_pages: bool = False
     multiplies_leaves: bool = False
     is_ours: bool = False
+    compiles: bool = False
 
 
 @dataclass(frozen=True, eq=False)

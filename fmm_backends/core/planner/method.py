@@ -49,6 +49,11 @@ class Method:
         """Whether it lacks the classical entrywise bound."""
         return self.tree.levels > 0 or self.products == 3 or self.kernel.is_fast
 
+    @property
+    def tests_itself(self) -> bool:
+        """Whether it is the split kernel alone, which needs no guard as it tests each entry."""
+        return bool(self.kernel.splitting) and not self.needs_guard
+
     @lru_cache(maxsize=256)  # noqa: B019, so that what a method has worked out is kept
     def on(self, kernel: Kernel) -> "Method":
         return replace(self, kernel=kernel)
@@ -97,7 +102,13 @@ class Method:
     @cached_property
     def staging_roundings(self) -> float:
         """The most that a term suffers before its leaf's dot product."""
-        return bounds.staging_roundings(self.tree, 2 if self.products == 3 else 1)
+        own = bounds.staging_roundings(self.tree, 2 if self.products == 3 else 1)
+        return own + self._tiny_roundings
+
+    @property
+    def _tiny_roundings(self) -> int:
+        """What a leaf's tiny entries lose to pieces, in roundoffs of the blocks' largest."""
+        return 16 if self.kernel.splitting else 0
 
     @cached_property
     def gathering_roundings(self) -> int:
@@ -119,8 +130,9 @@ class Method:
         if dtype.kind == "integer":
             return 0.0
         factor = bounds.portable_error_factor(self.tree, k)
-        if is_staged:
-            roundings = self.kernel.roundings(ceil_div(k, self.tree.grid[1]))
+        if is_staged or self.kernel.splitting:
+            depth = ceil_div(k, self.tree.grid[1])
+            roundings = self.kernel.roundings(depth) + self._tiny_roundings
             staged = bounds.staged_error_factor(self.tree, k, roundings)
             if self.kernel.is_fast:  # whose operands' peaks are within √2 of each other
                 staged *= self._tree_growth / self.tree.growth * self.kernel.noise(1.42, 1 / 1.42)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from fmm_backends.core.dtypes import DTYPES
-from fmm_backends.core.kernels import LIBRARY, PLAIN
+from fmm_backends.core.kernels import LIBRARY, PLAIN, Plain
 from fmm_backends.core.planner.method import Method
 from fmm_backends.core.planner.problem import HOST, Device, Problem
 from fmm_backends.core.policy import Policy
@@ -24,9 +24,9 @@ class Plan:
     ----------
     engine : str
         "native" for the staged engine with our kernel, "blas" for it with the framework's,
-        "portable", or "framework" for a product that is left alone.
+        "triton", "portable", or "framework" for a product that is left alone.
     kernel : str or None
-        Which of our kernels multiplies the leaves, if one does: "plain" or "paired".
+        Which of our kernels multiplies the leaves, if one does: "plain", "paired" or "split".
     reason : str
         Why it runs that way.
     tree : Tree
@@ -69,7 +69,7 @@ class Plan:
         vars(self).update(state, engine=str(state["engine"]))
         if isinstance(device := self.problem.device, str):
             vars(self).update(problem=self.problem._replace(device=Device(device)))
-        if not (self.is_taken and ENGINES[self.engine].kernels):  # stored methods may lack one
+        if not (self.is_taken and self.kernel in ENGINES[self.engine].kernels):  # stored with none
             vars(self).update(methods=tuple(x.on(LIBRARY) for x in self.methods))
 
     @property
@@ -91,7 +91,8 @@ class Plan:
     @property
     def classical(self) -> Method:
         """The classical product on this engine."""
-        return Method.classical(DTYPES[self.problem.dtype], PLAIN if self.kernel else LIBRARY)
+        kernel = PLAIN if isinstance(self.methods[0].kernel, Plain) else LIBRARY
+        return Method.classical(DTYPES[self.problem.dtype], kernel)
 
     @property
     def tree(self) -> Tree:
@@ -107,8 +108,8 @@ class Plan:
 
     @property
     def is_forced(self) -> bool:
-        """Whether the policy asks for this tree or engine, whatever it costs."""
-        return self.has_forced_tree or self.policy.forced_engine is not None
+        """Whether the policy asks for this tree, engine or kernel, whatever it costs."""
+        return self.has_forced_tree or self.policy.forces(self.problem.dtype)
 
     @property
     def limits_typical_error(self) -> bool:

@@ -19,11 +19,13 @@ from fmm_backends.engines.table import ENGINES
 
 AS_FAST = "the framework is predicted to be as fast"
 _FRACTIONS = "the tree has fractions, which are not exact on integers"
-_PLANNED_ERROR = 0.8 * MOST_TYPICAL_ERROR  # the rest is for data less even than Gaussian
+PLANNED_ERROR = 0.8 * MOST_TYPICAL_ERROR  # the rest is for data less even than Gaussian
 
 
 class Prices(ABC):
     """What an `engine`, whose classical `kernel` that is, predicts for a problem under a policy."""
+
+    why_classical = "a classical product is predicted to be fastest"
 
     def __init__(
         self, problem: Problem, policy: Policy, machine: Machine, engine: str, kernel: Kernel
@@ -73,7 +75,7 @@ class Prices(ABC):
         if not (method.needs_guard and limits_typical_error(self.problem, self.policy)):
             return method
         options = map(method.on, method.kernel.variants())
-        return next((x for x in options if x.typical_error(self.problem.k) <= _PLANNED_ERROR), None)
+        return next((x for x in options if x.typical_error(self.problem.k) <= PLANNED_ERROR), None)
 
     def offer(self) -> Plan:
         tree = forced_tree(self.policy)
@@ -97,17 +99,17 @@ class Prices(ABC):
         return methods, "forced by the policy"
 
     def _chosen(self) -> tuple[list[Method], str]:
-        policy = self.policy
-        if not policy.forced_engine and (refusal := self.refusal):
+        policy, is_forced = self.policy, self.policy.forces(self.dtype.name)
+        if not is_forced and (refusal := self.refusal):
             return [], refusal
         for prices in (self.rounded(), self):
             best = next(filter(self._is_stable, prices.ranked()))
             if fits := self.workspace(best) is not None:
                 break
-        if not policy.forced_engine and not prices.pays(best):
+        if not is_forced and not prices.pays(best):
             return [], AS_FAST if fits or policy.max_workspace is None else Reason.NO_ROOM
         if not best.needs_guard:
-            return [best], "a classical product is predicted to be fastest"
+            return [best], self.why_classical
         top = best.on(self.kernels[-1]) if policy.is_entrywise else best
         rest = [
             x for x in map(self.typical, _ladder(top)) if x and x != best and self._is_stable(x)

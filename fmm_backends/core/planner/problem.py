@@ -1,5 +1,6 @@
 """A product as the planner sees it."""
 
+import re
 from typing import NamedTuple
 
 from fmm_backends.core.brent import Shape
@@ -15,6 +16,13 @@ class Device(NamedTuple):
 
     kind: str
     number: int | None = None
+
+    @classmethod
+    def named(cls, name: object) -> "Device":
+        """From torch's name for it. A GPU with no number is the first."""
+        if not (found := re.fullmatch(r"([a-z]+)(?::(\d+))?", str(name))):
+            raise ValueError(f"device must be a name such as 'cuda' or 'cuda:1', not {name!r}")
+        return HOST if found[1] == HOST.kind else cls(found[1], int(found[2] or 0))
 
 
 HOST = Device("cpu")  # whose arrays can be seen as NumPy's

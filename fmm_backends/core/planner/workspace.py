@@ -17,6 +17,12 @@ def workspace_limit(problem: Problem, policy: Policy) -> int:
     return limit if policy.max_workspace is None else min(limit, policy.max_workspace)
 
 
+def temporaries_fit(problem: Problem, policy: Policy) -> bool:
+    """Whether there is room for array operations, which copy the largest matrix several times."""
+    (m, k, n), width = problem.shape, DTYPES[problem.dtype].itemsize
+    return 8 * problem.batch * max(m * k, k * n, m * n) * width <= workspace_limit(problem, policy)
+
+
 def least_limit(policy: Policy) -> int:
     """What a product of any shape may use."""
     return LEAST_LIMIT if policy.max_workspace is None else min(policy.max_workspace, LEAST_LIMIT)

@@ -8,7 +8,7 @@ from array_api_compat import array_namespace, device
 
 from fmm_backends.core.dtypes import Array
 from fmm_backends.core.guard.parts import Parts
-from fmm_backends.core.scanner import digits
+from fmm_backends.core.scanner import constant, digits
 
 _HEAD = 32  # entries, which tell most lines apart
 _ODD = 0x2545F491, 0x61C88647, 0x5BD1E995
@@ -39,12 +39,13 @@ class Duplicates(NamedTuple):
         return c
 
 
-def may_have(a: Parts, b: Parts) -> bool:
+def may_have(a: Parts, b: Parts) -> Array:
     """Whether two lines of a matrix begin alike."""
     xp, count = array_namespace(*a), min(_HEAD, a[0].shape[-1])
     heads = tuple(x[..., :count] for x in a), tuple(x[..., :count, :].mT for x in b)
     hashes = (xp.sort(_hashes(head), axis=-1) for head in heads)
-    return any(bool(xp.any(xp.diff(x, axis=-1) == 0)) for x in hashes if x.shape[-1] > 1)
+    rows, columns = (xp.any(x[..., 1:] == x[..., : x.shape[-1] - 1]) for x in hashes)
+    return rows | columns
 
 
 def _first_equal(parts: Parts) -> tuple[Array, Array]:
@@ -68,10 +69,10 @@ def _hashes(parts: Parts) -> Array:
     """In integers that wrap around, since a sum of floats may depend on where a line lies."""
     xp, total = array_namespace(*parts), 0
     weights = np.random.default_rng(0).integers(1 << 30, size=(2, parts[0].shape[-1])) * 2 + 1
-    for part, each in zip(parts, weights.tolist(), strict=False):
+    for part, each in zip(parts, weights, strict=False):
         whole, last_place = digits(part)
         exponent = xp.astype(xp.round(xp.log2(xp.where(whole > 0, last_place, 1.0))), whole.dtype)
         words = xp.where(part < 0, -whole, whole) + exponent * _ODD[1]
-        words = words * xp.asarray(each, dtype=whole.dtype, device=device(part))
+        words = words * constant(each, part, whole.dtype)
         total = total + xp.sum((words ^ (words >> 15)) * _ODD[2], axis=-1, dtype=whole.dtype)
     return total

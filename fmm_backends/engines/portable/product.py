@@ -7,7 +7,7 @@ import operator
 from collections.abc import Callable, Iterable, Sequence
 from fractions import Fraction
 from functools import partial, reduce
-from typing import Any
+from typing import Any, cast
 
 from array_api_compat import array_namespace, device
 
@@ -15,24 +15,27 @@ from fmm_backends.core import guard
 from fmm_backends.core.dtypes import DTYPES, Array
 from fmm_backends.core.guard import Context, Verdict
 from fmm_backends.core.guard.parts import Parts, operands, working_parts
-from fmm_backends.core.kernels import Kernel
+from fmm_backends.core.kernels import BLAS_CHAIN, Kernel, Split
 from fmm_backends.core.planner.method import Method
 from fmm_backends.core.planner.plan import Plan
 from fmm_backends.core.routes import Reason
-from fmm_backends.core.scanner import padded, scaled, take
+from fmm_backends.core.scanner import folded, padded, scaled, take
 from fmm_backends.core.tree import Tree
-from fmm_backends.engines.portable import duplicates
+from fmm_backends.engines.portable import duplicates, split
 from fmm_backends.engines.portable.duplicates import Duplicates
 from fmm_backends.engines.portable.symmetry import may_mirror, symmetrised
-from fmm_backends.engines.product import Cond
+from fmm_backends.engines.product import Caller
 
 
 def examine(plan: Plan, a: Array, b: Array, alpha: complex) -> Verdict:
     if not _is_checked(plan, a, b):
         return Verdict(plan.methods[0])
     scanners = operands(working_parts(plan, a), working_parts(plan, b))
-    context = Context(on_trial, alpha, sees_result=True)
-    return guard.examine(plan, *scanners, context)
+    if not plan.methods[0].tests_itself:
+        return guard.examine(plan, *scanners, Context(on_trial, alpha, sees_result=True))
+    raises = plan.problem.framework.raises_flags
+    reason = guard.range_refusal(plan, *scanners, abs(alpha)) if raises else None
+    return Verdict(None, reason) if reason else Verdict(plan.methods[0])
 
 
 def on_trial(method: Method, a: Sequence[Array], b: Sequence[Array], _: Array | None) -> Parts:
@@ -40,19 +43,47 @@ def on_trial(method: Method, a: Sequence[Array], b: Sequence[Array], _: Array | 
     return _product(method, tuple(a), tuple(b), fixed_order=True)
 
 
-def multiply(plan: Plan, verdict: Verdict, a: Array, b: Array) -> tuple[Verdict, Array | None]:
+def _on_trial_traced(
+    caller: Caller, method: Method, a: Sequence[Array], b: Sequence[Array], _: Array | None
+) -> Parts:
+    if not method.needs_guard:
+        return by_chains(method, a, b)
+    return _product(method, tuple(a), tuple(b), True, caller.half_product)
+
+
+def by_chains(method: Method, a: Sequence[Array], b: Sequence[Array]) -> Parts:
+    """A classical product for a trial, in few operations: all its chains are one stack.
+
+    What stands for a BLAS's is the library's own.
+    """
+    if method.kernel.chain == BLAS_CHAIN:
+        return _product(method, tuple(a), tuple(b))
+    xp, chain = array_namespace(*a), method.kernel.chain
+    x, y = (
+        tuple(xp.moveaxis(folded(z, chain), -2, 0) for z in side) for side in (a, (z.mT for z in b))
+    )
+    return tuple(xp.sum(c, axis=0) for c in _product(method, x, tuple(z.mT for z in y)))
+
+
+def multiply(
+    plan: Plan, verdict: Verdict, a: Array, b: Array, caller: Caller
+) -> tuple[Verdict, Array | None]:
     """The verdict as the result confirms it, and A·B in working precision if it does."""
     x, y = working_parts(plan, a), working_parts(plan, b)
-    c = _scaled_product(verdict, x, y)
-    if verdict.awaits_result:
-        verdict = guard.confirm(plan, verdict, c[0], 1)
-        if verdict.method is None:
-            return verdict, None
-    for axis, lines in verdict.repairs:
-        some = tuple(take(p, lines, axis) for p in (x if axis == -2 else y))
-        exact = _product(plan.classical, *((some, y) if axis == -2 else (x, some)))
-        c = tuple(_replaced(*pair, lines, axis) for pair in zip(c, exact, strict=True))
-    result = _joined(c, a.dtype)
+    if plan.methods[0].tests_itself:
+        result, redone = _redone(*_split_product(plan, x, y, a.dtype, caller), a, b)
+        verdict = verdict._replace(redone=redone)
+    else:
+        c = _scaled_product(verdict, x, y, caller)
+        if verdict.awaits_result:
+            verdict = guard.confirm(plan, verdict, c[0], 1)
+            if verdict.method is None:
+                return verdict, None
+        for axis, lines in verdict.repairs:
+            some = tuple(take(p, lines, axis) for p in (x if axis == -2 else y))
+            exact = _product(plan.classical, *((some, y) if axis == -2 else (x, some)))
+            c = tuple(_replaced(*pair, lines, axis) for pair in zip(c, exact, strict=True))
+        result = _joined(c, a.dtype)
     if not _is_checked(plan, a, b):
         return verdict, result
     if may_mirror(x, y):
@@ -65,20 +96,54 @@ def multiply(plan: Plan, verdict: Verdict, a: Array, b: Array) -> tuple[Verdict,
     return verdict, result
 
 
-def multiply_traced(plan: Plan, a: Array, b: Array, cond: Cond) -> Array:
-    """`multiply` for arrays with no values yet: `cond` picks the classical product at run time."""
-    x, y = working_parts(plan, a), working_parts(plan, b)
+def multiply_traced(plan: Plan, a: Array, b: Array, caller: Caller) -> Array:
+    """`multiply` for arrays with no values yet: a `cond` picks a classical product at run time."""
+    x, y, cond = working_parts(plan, a), working_parts(plan, b), caller.cond
+    assert cond is not None
     if not _is_checked(plan, a, b):
         return _joined(_product(plan.methods[0], x, y), a.dtype)
-    safe, verdict = guard.examine_traced(plan, *operands(x, y), Context(on_trial))
-    found = Duplicates.of(x, y) if plan.policy.is_entrywise else None
-    c = cond(
-        safe & found.is_complete if found else safe,
-        lambda: _joined(_scaled_product(verdict, x, y), a.dtype),
-        lambda: a @ b if len(x) == 2 else x[0] @ y[0],
-    )
+    if plan.methods[0].tests_itself:
+        xp, (ours, holds) = array_namespace(a), _split_product(plan, x, y, a.dtype, caller)
+        c = cond(xp.all(holds), lambda: ours, lambda: xp.where(holds, ours, a @ b))
+        if plan.problem.device.kind == "cuda":  # whose test has shown that it rounds lines alike
+            return c
+        found = Duplicates.of(x, y) if plan.policy.is_entrywise else None
+    else:
+        context = Context(partial(_on_trial_traced, caller))
+        ((verdict, conditions),) = guard.provisos(plan, *operands(x, y), context, plan.methods[:1])
+        safe = reduce(operator.and_, conditions.values())
+        found = Duplicates.of(x, y) if plan.policy.is_entrywise else None
+        c = cond(
+            safe & found.is_complete if found else safe,
+            lambda: _joined(_scaled_product(verdict, x, y, caller), a.dtype),
+            lambda: a @ b if len(x) == 2 else x[0] @ y[0],
+        )
     c = symmetrised(c, x, y)
     return found.copied(c) if found else c
+
+
+def _split_product(
+    plan: Plan, a: Parts, b: Parts, dtype: Any, caller: Caller
+) -> tuple[Array, Array]:
+    kernel = plan.methods[0].kernel
+    assert isinstance(kernel, Split)
+    c, holds = split.multiply(kernel, DTYPES[plan.problem.dtype], a, b, caller.half_product)
+    return _joined(c, dtype), holds
+
+
+def _redone(c: Array, holds: Array, a: Array, b: Array) -> tuple[Array, float]:
+    """With classical entries where it fails, and the share of it in their rows and columns."""
+    xp, (m, n) = array_namespace(c), c.shape[-2:]
+    if bool(xp.all(holds)):
+        return c, 0.0
+    fails = xp.any(xp.reshape(~holds, (-1, m, n)), axis=0)
+    marks = xp.any(fails, axis=1), xp.any(fails, axis=0)
+    rows, columns = (xp.nonzero(x)[0] for x in marks)
+    block = take(a, rows, -2) @ take(b, columns, -1)
+    for axis, marked in zip((-2, -1), marks, strict=True):
+        places = xp.cumulative_sum(xp.astype(marked, rows.dtype)) - 1
+        block = take(block, xp.where(marked, places, 0), axis)
+    return xp.where(holds, c, block), rows.shape[0] * columns.shape[0] / (m * n)
 
 
 def narrowed(c: Array, dtype: Any) -> Array:
@@ -97,17 +162,16 @@ def _joined(c: Parts, dtype: Any) -> Array:
     return xp.astype(c[0], dtype) + xp.astype(c[1], dtype) * 1j
 
 
-def _scaled_product(verdict: Verdict, a: Parts, b: Parts) -> Parts:
+def _scaled_product(verdict: Verdict, a: Parts, b: Parts, caller: Caller) -> Parts:
     method, factors, fixed_order = verdict.method, verdict.factors, verdict.fixed_order
     assert method is not None
     if factors is None:
-        return _product(method, a, b, fixed_order)
+        return _product(method, a, b, fixed_order, caller.half_product)
     for_a, for_b = factors.for_a(), factors.for_b()
     a = tuple(scaled(p, for_a) for p in a)
     b = tuple(scaled(p, for_b, by_columns=True) for p in b)
-    return tuple(
-        _unscaled(p, factors.rows, factors.columns) for p in _product(method, a, b, fixed_order)
-    )
+    c = _product(method, a, b, fixed_order, caller.half_product)
+    return tuple(_unscaled(p, factors.rows, factors.columns) for p in c)
 
 
 def _unscaled(c: Array, rows: Array, columns: Array) -> Array:
@@ -115,8 +179,18 @@ def _unscaled(c: Array, rows: Array, columns: Array) -> Array:
     return c * (rows[..., None] * columns[..., None, :]) + 0.0  # + 0.0 turns −0 into 0
 
 
-def _product(method: Method, a: Parts, b: Parts, fixed_order: bool = False) -> Parts:
-    real = partial(_in_chains, method.kernel) if fixed_order else recurse
+def _product(
+    method: Method,
+    a: Parts,
+    b: Parts,
+    fixed_order: bool = False,
+    half_product: split.HalfProduct = operator.matmul,
+) -> Parts:
+    kernel, real = method.kernel, cast(Callable[[Tree, Array, Array], Array], recurse)
+    if isinstance(kernel, Split):
+        real = partial(_on_the_grid, partial(split.leaf, kernel, half_product))
+    elif fixed_order:
+        real = partial(_on_the_grid, partial(_in_chains, kernel))
     if len(a) == 1:
         return (real(method.tree, a[0], b[0]),)
     products = [
@@ -126,24 +200,26 @@ def _product(method: Method, a: Parts, b: Parts, fixed_order: bool = False) -> P
     return tuple(_block_sum(w, products) for w in weights)
 
 
-def _in_chains(kernel: Kernel, tree: Tree, a: Array, b: Array) -> Array:
-    """`recurse` with the blocks and the order of additions that the guard has judged."""
+def _on_the_grid(dot: Callable[[Array, Array], Array], tree: Tree, a: Array, b: Array) -> Array:
+    """`recurse` with the blocks that the guard has judged. A `dot` gets one block's depth."""
     m, k, n = tree.grid
     x, y = padded(padded(a, m, -2), k, -1), padded(padded(b, k, -2), n, -1)
     depth = x.shape[-1] // k
 
-    def total(terms: Iterable[Array]) -> Array:
-        return reduce(operator.add, terms)
-
     def leaf(s: Array, t: Array) -> Array:
-        def block(at: int) -> Array:
-            pieces = kernel.chains(depth)
-            spans = ([slice(at + run.start, at + run.stop) for run in runs] for runs in pieces)
-            return total(total(s[..., i] @ t[..., i, :] for i in piece) for piece in spans)
-
-        return total(map(block, range(0, s.shape[-1], depth)))
+        spans = (slice(at, at + depth) for at in range(0, s.shape[-1], depth))
+        return _total(dot(s[..., i], t[..., i, :]) for i in spans)
 
     return recurse(tree, x, y, leaf)[..., : a.shape[-2], : b.shape[-1]]
+
+
+def _in_chains(kernel: Kernel, a: Array, b: Array) -> Array:
+    pieces = ([slice(run.start, run.stop) for run in runs] for runs in kernel.chains(a.shape[-1]))
+    return _total(_total(a[..., i] @ b[..., i, :] for i in piece) for piece in pieces)
+
+
+def _total(terms: Iterable[Array]) -> Array:
+    return reduce(operator.add, terms)
 
 
 def recurse(

@@ -8,13 +8,12 @@ from fmm_backends.core.dtypes import Array
 from fmm_backends.core.guard.parts import Parts
 
 
-def may_mirror(a: Parts, b: Parts) -> bool:
+def may_mirror(a: Parts, b: Parts) -> Array:
     """Whether the first row of some A has the magnitudes of its B's first column, scaled."""
-    if a[0].shape[-2] != b[0].shape[-1]:
-        return False
     xp, x, y = array_namespace(*a), abs(a[0][..., 0, :]), abs(b[0][..., 0])
     x_peak, y_peak = (xp.max(z, axis=-1, keepdims=True) for z in (x, y))
-    return bool(xp.any(xp.all(x * y_peak == y * x_peak, axis=-1)))
+    is_square = a[0].shape[-2] == b[0].shape[-1]
+    return xp.any(xp.all(x * y_peak == y * x_peak, axis=-1)) & is_square
 
 
 def symmetrised(c: Array, a: Parts, b: Parts) -> Array:

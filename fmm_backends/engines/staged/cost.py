@@ -60,7 +60,7 @@ class Timing(Prices):
     def kernels(self) -> list[Kernel]:
         if self.engine != NATIVE or self.dtype.kind == "integer":
             return [self.kernel]
-        if asked := KERNELS.get(self.policy.kernel):
+        if isinstance(asked := KERNELS.get(self.policy.kernel), Plain):
             return [asked]
         return [x for x in (PLAIN, PAIRED) if not x.is_fast or self.gain_of(x) > _MARGIN]
 

@@ -122,7 +122,7 @@ def test_the_highest_precision_gets_the_classical_bound_under_any_preset(precisi
 def test_the_highest_precision_opts_out_on_other_platforms():
     traced = jax.jit(lambda a, b: jnp.matmul(a, b, precision="highest")).trace
     with fmm.enable(FAST) as report:
-        traced(*gaussians((8, 9), (9, 8))).lower(lowering_platforms=("cuda",))
+        traced(*gaussians((8, 9), (9, 8))).lower(lowering_platforms=("tpu",))
     assert reasons(report) == [lowering.PRECISION]
 
 
@@ -192,7 +192,7 @@ def test_strict_raises_while_compiling_every_time(precision):
             jnp.matmul(a, b, precision=precision)
 
 
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.parametrize("platform", ["rocm", "tpu"])
 def test_other_platforms_get_the_portable_engine_at_full_precision(platform):
     traced = jax.jit(lambda a, b: a @ b).trace
     with fmm.enable(FAST) as report:

@@ -10,6 +10,7 @@ import fmm_backends as fmm
 from fmm_backends.adapters.torch import product
 from fmm_backends.core.planner.problem import Device
 from fmm_backends.engines.staged import backend
+from fmm_backends.reports.remarks import QUEUED
 from tests.adapters.torch.helpers import FAST, all_fast, assert_same, fast_calls, whole
 
 
@@ -144,7 +145,7 @@ def test_the_engine_is_given_torchs_thread_count(monkeypatch):
 
 
 def test_other_devices_run_portably_only_when_forced(monkeypatch):
-    monkeypatch.setattr(product, "_device_of", lambda tensor: Device("cuda"))
+    monkeypatch.setattr(product, "device_of", lambda tensor: Device("xpu"))
     c, a, b = (whole(2, 16, 16, dtype=torch.complex64) for _ in range(3))
     calls = [
         lambda: torch.baddbmm(c, a.conj(), b, alpha=2, beta=3),
@@ -154,7 +155,7 @@ def test_other_devices_run_portably_only_when_forced(monkeypatch):
         with all_fast(FAST, calls=1) as report:
             result = call()
         assert report.products[0].engine == "portable"
-        assert product.UNTIMED in report.to_dict()["notes"]
+        assert QUEUED in report.to_dict()["notes"]
         with fmm.enable("fast") as report:
             assert_same(result, call())
         assert fast_calls(report) == 0
@@ -169,7 +170,7 @@ def tf32():
 
 
 def test_tf32_is_not_multiplied_by_a_fast_rule(monkeypatch, tf32):
-    monkeypatch.setattr(product, "_device_of", lambda tensor: Device("cuda"))
+    monkeypatch.setattr(product, "device_of", lambda tensor: Device("xpu"))
     with fmm.enable(fmm.Policy("fast", levels=1)) as report:
         for dtype in (torch.float32, torch.float64):
             whole(16, 16, dtype=dtype) @ whole(16, 16, dtype=dtype)
@@ -179,7 +180,7 @@ def test_tf32_is_not_multiplied_by_a_fast_rule(monkeypatch, tf32):
 
 
 def test_alpha_shrinks_a_half_precision_product_before_it_is_rounded(monkeypatch):
-    monkeypatch.setattr(product, "_device_of", lambda tensor: Device("cuda"))
+    monkeypatch.setattr(product, "device_of", lambda tensor: Device("xpu"))
     a, b, bias = (torch.full((2, 16, 16), x, dtype=torch.float16) for x in (256, 128, 1))
     with all_fast(FAST, calls=1) as report:
         c = torch.baddbmm(bias, a, b, alpha=2**-10, beta=3)

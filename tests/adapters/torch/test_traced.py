@@ -68,6 +68,8 @@ def test_a_graph_follows_its_policy_argument(backend):
         fmm.Policy("fast", tree=fmm.Tree.stationary(strassen, 2)),
         fmm.Policy("fast", tree=fmm.Tree.stationary(winograd, 2)),
     ]
+    if torch.__version__ < "2.13":  # whose Dynamo cannot take a tree for a constant
+        policies = [x for x in policies if not getattr(x, "tree", None)]
     for stance in ("default", "fail_on_recompile"):
         for policy in policies:
             with torch.compiler.set_stance(stance):

@@ -132,12 +132,13 @@ def test_without_the_compiled_engine_the_plan_says_so():
 
 
 def test_other_devices_need_a_forced_tree_or_a_profile():
-    where = {"framework": "torch", "device": Device("cuda")}
-    tuned = dataclasses.replace(INTEL, rates={**INTEL.rates, "portable.torch.cuda": 8192.0})
+    where = {"framework": "torch", "device": Device("xpu")}
+    tuned = dataclasses.replace(INTEL, rates={**INTEL.rates, "portable.torch.xpu": 8192.0})
     assert planned(8192, 8192, 8192, **where).engine == "framework"
     assert planned(4096, 4096, 4096, machine=tuned, **where).engine == "framework"
     plan = planned(8192, 8192, 8192, machine=tuned, **where)
     assert (plan.engine, plan.levels) == ("portable", 1)
+    assert planned(8192, 8192, 8192, "bfloat16", machine=tuned, **where).engine == "framework"
     assert planned(8, 8, 8, policy=Policy(levels=1), **where).engine == "portable"
 
 

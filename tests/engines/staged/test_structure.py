@@ -12,9 +12,10 @@ from fmm_backends.core.planner.machine import Machine
 from fmm_backends.core.policy import PRESETS
 from fmm_backends.core.routes import Reason
 from fmm_backends.engines.portable import product as portable
+from fmm_backends.engines.product import Caller
 from fmm_backends.engines.staged import native, recognition, structured
 from fmm_backends.engines.staged.boxes import Box, Splitter, Support, share_of_work
-from fmm_backends.machine import profile
+from fmm_backends.machine import frameworks, profile
 from fmm_backends.machine.rates import default_rates
 from tests.support import errors, gaussian, product_of, routed
 from tools.stress import error_over_promise
@@ -358,7 +359,7 @@ def test_a_traced_product_that_falls_back_is_symmetric_too(change):
 
     plan = fmm.plan(15, 300, 15, "complex64", fmm.Policy(levels=1, engine="portable"))
     with np.errstate(all="ignore"):
-        c = portable.multiply_traced(plan, a, b, cond)
+        c = portable.multiply_traced(plan, a, b, Caller(frameworks.JAX, cond=cond))
     assert np.array_equal(c[0], change(c[0]).T)
     assert np.array_equal(np.tril(c[0], -1), np.tril(lopsided[0], -1))
     assert np.array_equal(c[1], lopsided[1], equal_nan=True)

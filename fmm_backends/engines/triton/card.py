@@ -1,0 +1,59 @@
+"""A device of torch's, as `engines.cards` tests it."""
+
+from functools import cache
+
+import torch
+import triton
+from torch import Tensor
+
+from fmm_backends.core.dtypes import Matrix
+from fmm_backends.core.kernels import SPLIT
+from fmm_backends.core.planner.problem import Device
+from fmm_backends.engines.cards import vetting
+from fmm_backends.engines.triton import launching, split
+from fmm_backends.engines.triton.backend import NAME
+
+
+class Rig:
+    """A `vetting.Rig`."""
+
+    def __init__(self, device: Device) -> None:
+        self.place, self._device = (
+            (NAME, "torch", device),
+            torch.device(device.kind, device.number or 0),
+        )
+        self.name, self.units = "Triton's interpreter", 0
+        if not launching.IS_INTERPRETED:
+            card = torch.cuda.get_device_properties(self._device)
+            versions = f"torch {torch.__version__}", f"Triton {triton.__version__}"
+            self.name = vetting.name_of(card.name, *versions)
+            self.units = card.multi_processor_count
+
+    def put(self, x: Matrix) -> Tensor:
+        return torch.tensor(x, device=self._device)
+
+    def get(self, x: Tensor) -> Matrix:
+        return x.cpu().numpy()
+
+    def wait(self, x: Tensor) -> None:
+        x[0, 0].item()
+
+    def chain(self, x: Tensor, y: Tensor) -> Tensor:
+        c = x.new_empty(1, len(x), len(y))
+        a, b = (torch.cat([z, 0 * z], 1).half()[None] for z in (x, y))
+        split.multiply_untested(a, b, c)
+        return c[0]
+
+    def ours(self, a: Tensor, b: Tensor) -> Tensor:
+        c = a.new_empty(1, len(a), b.shape[1])
+        split.multiply(SPLIT, a[None], b[None], split.Target(c))
+        return c[0]
+
+    def stock(self, a: Tensor, b: Tensor) -> Tensor:
+        return a @ b
+
+    def is_out_of_memory(self, error: Exception) -> bool:
+        return isinstance(error, torch.OutOfMemoryError)
+
+
+rig_of = cache(Rig)

@@ -1,0 +1,161 @@
+"""Runs a plan on the tensors' device and current stream. If anything fails, torch multiplies."""
+
+from collections.abc import Callable
+from contextlib import nullcontext
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from fmm_backends.core import guard
+from fmm_backends.core.guard import Verdict
+from fmm_backends.core.kernels import Kernel, Split
+from fmm_backends.core.planner.method import Method
+from fmm_backends.core.planner.plan import Plan
+from fmm_backends.core.routes import Reason
+from fmm_backends.engines.cards import registry
+from fmm_backends.engines.choice import make_plan
+from fmm_backends.engines.outcome import Declined, Done, Outcome, Queued
+from fmm_backends.engines.product import Product
+from fmm_backends.engines.triton import levels, split, stream
+from fmm_backends.engines.triton.backend import NAME
+from fmm_backends.engines.triton.card import rig_of
+from fmm_backends.engines.triton.prices import TritonPrices
+from fmm_backends.machine import profile, signals
+
+UNTESTED = "a card cannot be tested during a graph capture; run the product once before it"
+UNFIT = "the GPU engine needs an NVIDIA card of compute capability 8.0 or newer"
+
+
+def run(plan: Plan, product: Product) -> Outcome:
+    device, problem = product.a.device, plan.problem
+    with torch.cuda.device(device) if device.type == "cuda" else nullcontext():
+        try:
+            if not registry.known(NAME, problem):
+                return _on_a_new_card(plan, product)
+            if product.caller.owns_out:
+                return signals.held_back(_queue, plan, product)
+            return _queue(plan, product)
+        except torch.OutOfMemoryError:
+            return Declined(Reason.NO_ROOM)
+        except Exception as error:
+            card = registry.broken(rig := rig_of(problem.device), error)
+            if not plan.is_forced:
+                registry.remember(rig, card)
+            return Declined(card.fault)
+
+
+def _on_a_new_card(plan: Plan, product: Product) -> Outcome:
+    device = product.a.device
+    if device.type == "cuda" and (torch.version.hip or torch.cuda.get_device_capability() < (8, 0)):
+        return Declined(UNFIT)
+    rig = rig_of(plan.problem.device)
+    if stream.is_capturing(device) and not registry.recall(rig):
+        return Declined(UNTESTED)
+    registry.meet(rig)
+    plan = make_plan(plan.problem, plan.policy, profile.machine())
+    return run(plan, product) if plan.is_taken else Declined(plan.reason)
+
+
+def _queue(plan: Plan, product: Product) -> Outcome:
+    is_captured = stream.is_capturing(product.a.device)
+    stopwatch = None if is_captured else stream.Stopwatch(product.a.device)
+    is_strict = plan.policy.strict and not is_captured
+    a, b, c = _stack(product.a), _stack(product.b), _room_for_result(product, is_strict)
+    copied = sum(x.nbytes for x, y in zip((a, b, c), product[:3], strict=True) if not _meet(x, y))
+    if (most := plan.policy.max_workspace) is not None and plan.workspace + copied > most:
+        return Declined(Reason.NO_ROOM)
+    verdict, failed = Verdict(plan.methods[0]), None
+    if plan.methods[0].needs_guard:
+        verdict = _by_levels(plan, product, a, b, c, is_captured)
+    if verdict.method is None:
+        if plan.policy.strict or not (classical := _classical(plan, copied)):
+            return Declined(verdict.text(plan), verdict.refusal)
+        verdict = verdict._replace(method=classical)
+    reason = verdict.text(plan)
+    if verdict.method and verdict.method.tests_itself:
+        failed = _by_pieces(verdict.method.kernel, product, a, b, c)
+        if is_strict and failed.any():
+            return Declined(Reason.REDONE)
+        if split.is_transpose(a, b) and not c.is_complex():
+            reason = Reason.SYMMETRIC
+    if not _meet(c, product.out):
+        product.out.copy_(c.view(product.out.shape))
+    if stopwatch is None:
+        return Done(product.out, NAME, verdict, f"{reason}; {Reason.CAPTURED}", None)
+    done = Done(None, NAME, verdict._replace(factors=None, threshold=None), reason)
+    return Queued(
+        product.out, partial(_resolved, done, stopwatch.stop(failed), c.numel(), plan.speedup)
+    )
+
+
+def _resolved(
+    done: Done, read: Callable[[], tuple[float, int]], entries: int, speedup: float | None
+) -> tuple[Done, float]:
+    """A tile that is redone is taken to cost what it would have cost torch."""
+    seconds, redone = read()
+    share = redone / entries
+    saving = seconds / (1 / speedup + share) - seconds if speedup else 0.0
+    return done._replace(verdict=done.verdict._replace(redone=share), saving=saving), seconds
+
+
+def _by_levels(
+    plan: Plan, product: Product, a: Tensor, b: Tensor, c: Tensor, is_captured: bool
+) -> Verdict:
+    if reason := Reason.NO_WAIT if is_captured else guard.refusal(plan, product.alpha):
+        return Verdict(None, reason)
+    if split.is_transpose(a, b) and not plan.has_forced_tree:  # a triangle gains more
+        return Verdict(None, Reason.UNEVEN)
+    verdict = levels.multiply(plan, a, b, product.conjugate, c)
+    if verdict.method:
+        _finish(product, c)
+    return verdict
+
+
+def _classical(plan: Plan, held: int) -> Method | None:
+    """The split kernel alone, if it can stand in for levels that the data has refused."""
+    prices, most = (
+        TritonPrices(plan.problem, plan.policy, profile.machine(), NAME),
+        plan.policy.max_workspace,
+    )
+    needed = prices.workspace(prices.classical) if prices.classical.tests_itself else None
+    return prices.classical if needed and (most is None or needed + held <= most) else None
+
+
+def _by_pieces(kernel: Kernel, product: Product, a: Tensor, b: Tensor, c: Tensor) -> Tensor:
+    assert isinstance(kernel, Split)
+    if not c.is_complex():
+        bias = None if product.bias is None else _stack(product.bias)
+        alpha, beta = (float(x.real) for x in (product.alpha, product.beta))
+        return split.multiply(kernel, a, b, split.Target(c, alpha, beta, bias))
+    conjugates_a, conjugates_b = product.conjugate
+    failed = split.multiply_complex(kernel, a, b, 1 if conjugates_a == conjugates_b else -1, c)
+    if conjugates_b:
+        c.conj_physical_()
+    _finish(product, c)
+    return failed
+
+
+def _finish(product: Product, c: Tensor) -> None:
+    if product.alpha != 1:
+        c.mul_(product.alpha)
+    if product.bias is not None:
+        c.add_(_stack(product.bias), alpha=product.beta)
+
+
+def _stack(x: Tensor) -> Tensor:
+    """With one batch axis. It is a copy only if several cannot be merged."""
+    return x.reshape(-1, *x.shape[-2:])
+
+
+def _room_for_result(product: Product, may_refuse: bool) -> Tensor:
+    """`out` itself, unless it is an input too, or may have to be left as it was."""
+    out: Tensor = product.out
+    inputs = (x for x in (product.a, product.b, product.bias) if x is not None)
+    if product.caller.owns_out and (may_refuse or any(_meet(out, x) for x in inputs)):
+        out = out.new_empty(out.shape)
+    return _stack(out)
+
+
+def _meet(x: Tensor, y: Tensor) -> bool:
+    return x.untyped_storage().data_ptr() == y.untyped_storage().data_ptr()
