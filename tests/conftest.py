@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 import tempfile
@@ -26,6 +27,11 @@ if profile.core() is not None:
 # signal is reset in a child instead, so the Ctrl-C tests work under `nohup make test &` too.
 if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
     signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def pytest_collection_finish():
+    """The frameworks' millions of objects need not be searched for cycles again and again."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="module", autouse=True)

@@ -23,7 +23,7 @@ _LONGEST_BLAS_CHAIN = 512
 # Entries that are then under TINY have an absolute error, and each costs a sum under _TINY_COST.
 LEAST_PEAK, TINY, _TINY_COST = 2.0**-100, 2.0**-13, 2.0**-18
 DEEPEST_SPLIT = 1 << 22  # so that K·u ≤ 1/4
-_BLOCK = 32  # a tensor core adds at most so many products at once
+_BLOCK = 32  # products: a whole number of a tensor core's blocks
 
 _SLOWDOWNS = {128: 0.0, 64: 0.025, 32: 0.075}  # shorter chains round less, and take this much more
 
@@ -195,11 +195,8 @@ class Split(Kernel):
     label: ClassVar[str] = "our split kernel"
     splitting: ClassVar[int] = 9
     truncation: ClassVar[float] = 1.25
+    dtypes: ClassVar[tuple[str, ...]] = ("float32", "complex64")
     chain: int = 64
-
-    @staticmethod
-    def serves(dtype: DType) -> bool:
-        return dtype.name in ("float32", "complex64")
 
     @property
     def is_chained(self) -> bool:

@@ -6,7 +6,6 @@ from dataclasses import KW_ONLY, asdict, dataclass, fields, replace
 from functools import lru_cache
 
 from fmm_backends.core.arguments import flag, number, require_choice, whole
-from fmm_backends.core.dtypes import DTYPES
 from fmm_backends.core.kernels import KERNELS, PLAIN, SPLIT
 from fmm_backends.core.tree import Tree
 from fmm_backends.engines import table
@@ -187,7 +186,7 @@ class Policy:
 
     def splits(self, dtype: str) -> bool:
         """Whether it asks for the split kernel, and that serves this dtype."""
-        return self.kernel == SPLIT.name and dtype in DTYPES and SPLIT.serves(DTYPES[dtype])
+        return self.kernel == SPLIT.name and dtype in SPLIT.dtypes
 
     def forces(self, dtype: str) -> bool:
         """Whether it asks for an engine or a kernel, whatever the size."""

@@ -25,6 +25,7 @@ from fmm_backends.machine.processor import processor
 from fmm_backends.machine.rates import FITTED, MEASURED_THREADS, OTHER_X86, default_rates
 
 VERSION = 1
+_CARD_RATES = {"calls", "entries", "kernel", "stock", "units", "memory"}
 _LARGEST_FILE = 1 << 20
 _UNKNOWN = (
     "The planner was not fitted on this processor, so it may miss some gains. "
@@ -145,7 +146,9 @@ def read(file: Path) -> dict[str, Any]:
 
 def _is_card(entry: object) -> bool:
     kinds = {"fault": str, "rates": dict}
-    return isinstance(entry, dict) and {x: type(entry.get(x)) for x in kinds} == kinds
+    if not isinstance(entry, dict) or {x: type(entry.get(x)) for x in kinds} != kinds:
+        return False
+    return bool(entry["fault"]) or entry["rates"].keys() >= _CARD_RATES
 
 
 def contents() -> dict[str, Any]:

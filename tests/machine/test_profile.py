@@ -94,7 +94,7 @@ def test_tune_stores_a_profile_that_loads(capsys, monkeypatch):
     monkeypatch.setattr(racing.Race, "control", racing.Ratio(1.0, 0.98, 1.02))
     assert cli.main(["tune", "--size", "32"]) == 0
     assert str(profile.path()) in capsys.readouterr().out
-    assert profile.read(profile.path()) == profile.machine().rates != profile.untuned().rates
+    assert profile.contents()["rates"] == profile.machine().rates != profile.untuned().rates
 
 
 def test_bench_prints_a_table_and_plots(capsys, tmp_path):

@@ -12,7 +12,7 @@ from jax import lax
 
 from fmm_backends import routing
 from fmm_backends.adapters.jax import tags
-from fmm_backends.core.dtypes import DTYPES, Matrix
+from fmm_backends.core.dtypes import Matrix
 from fmm_backends.core.kernels import Split
 from fmm_backends.core.planner.problem import Device, Problem
 from fmm_backends.core.policy import Policy
@@ -24,6 +24,8 @@ from fmm_backends.machine import frameworks
 from fmm_backends.scopes.scope import within, without_policy
 
 CUDA = Device("cuda")
+
+_LEAST_MEMORY = 8 << 30
 
 
 def caller(device: Device) -> Caller:
@@ -61,7 +63,9 @@ class Rig:
     def __init__(self, card: jax.Device) -> None:
         self.place, self._card = ("portable", "jax", CUDA), card
         self.name = vetting.name_of(card.device_kind, f"JAX {jax.__version__}")
+        self.obstacle = ""
         self.units = int(getattr(card, "core_count", 1))
+        self.memory = int((card.memory_stats() or {}).get("bytes_limit", _LEAST_MEMORY))
         self.chain = _compiled(lambda x, y: _half_product(x, y.T))
         self.ours, self.stock = _compiled(_split_product), _compiled(jnp.matmul)
 
@@ -90,7 +94,7 @@ def meet(problem: Problem, policy: Policy) -> None:
     """Lets the planner know the card, if the product might gain on it."""
     if not (is_worth_a_card(problem) or policy.splits(problem.dtype)) or not (found := rig()):
         return
-    if registry.recall(found) or not Split.serves(DTYPES[problem.dtype]):
+    if registry.recall(found) or problem.dtype not in Split.dtypes:
         return
 
     def test() -> None:

@@ -17,6 +17,7 @@ from fmm_backends import routing
 from fmm_backends.adapters.jax import gpu, handler, listeners, pending, sharding, tags
 from fmm_backends.adapters.jax.contraction import Contraction, types_in
 from fmm_backends.core.dtypes import DTYPES
+from fmm_backends.core.kernels import SPLIT
 from fmm_backends.core.planner.plan import Plan
 from fmm_backends.core.planner.problem import HOST, Device, Problem
 from fmm_backends.engines.product import Product
@@ -152,7 +153,7 @@ def _type_refusal(a: str, b: str, out: str) -> str | None:
 
 
 def is_single(context: Context) -> bool:
-    return types_in(context)[-1].dtype.name in ("float32", "complex64")
+    return types_in(context)[-1].dtype.name in SPLIT.dtypes
 
 
 def device(context: Context) -> Device:

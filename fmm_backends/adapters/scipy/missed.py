@@ -1,5 +1,6 @@
 """The compiled routines behind the heavy calls of `scipy.linalg` that we only time."""
 
+import threading
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -10,12 +11,18 @@ from fmm_backends.scopes.scope import Scope
 
 
 def _miss(operation: str, scope: Scope, _: Any, /, *args: Any, **kwargs: Any) -> None:
-    linalg.miss(linalg.Call.of(operation, args[0] if args else kwargs["a"]), scope)
+    _count(operation, scope, args[0] if args else kwargs["a"])
 
 
 def _pade(scope: Scope, _: Any, powers: Matrix, *order: int) -> None:
     """`expm` in two steps, of which the second adds only its time."""
-    linalg.miss(linalg.Call.of("expm", powers[0]), scope, is_new=not order)
+    _count("expm", scope, powers[0], 0 if order else 1)
+
+
+def _count(operation: str, scope: Scope, a: Matrix, calls: int = 1) -> None:
+    memo = __name__, operation, a.shape, a.dtype, threading.get_ident()
+    if not scope.declines_again(memo, calls):
+        linalg.miss(linalg.Call.of(operation, a), scope, memo)
 
 
 def _rows(operation: str, names: str) -> dict[str, Callable[..., None]]:

@@ -56,7 +56,7 @@ class _OnThread(threading.local):
         self.update()
 
     def update(self) -> None:
-        self._is_on, is_wanted = False, bool(self._living())
+        self._is_on, is_wanted = False, bool(self._living() or backward.inherited())
         _dispatcher.switch_spare_key(is_wanted)
         self._is_on = is_wanted
 

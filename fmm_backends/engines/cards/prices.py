@@ -18,6 +18,7 @@ MOST_LEVELS = 3
 TILE = 128
 
 _MARGIN = 1.1
+_ROUTING = 1.5  # the way to the engine and the record take so many times a product's launches
 _LEAST_FLOPS = 2 * 1024**3  # launching our kernels takes longer than a smaller product
 _LARGE_MATRIX = 2048**2
 _LEAST_DEPTH = 192  # the split kernel's bound is then well under the classical one
@@ -45,7 +46,7 @@ class CardPrices(Prices):
     def __init__(self, problem: Problem, policy: Policy, machine: Machine, engine: str) -> None:
         super().__init__(problem, policy, machine, engine, LIBRARY)
         self.card = registry.known(engine, problem)
-        if Split.serves(self.dtype):
+        if problem.dtype in Split.dtypes:
             self.kernel = self.chained()
             is_loose = policy.accuracy == "fast" and not policy.is_scaled
             self.classical = Method.classical(self.dtype, UNCHAINED if is_loose else self.kernel)
@@ -80,10 +81,8 @@ class CardPrices(Prices):
         """A GPU's BLAS adds the whole depth in a row, so its shorter leaves round less."""
         if method.kernel != LIBRARY or not limits_typical_error(self.problem, self.policy):
             return super().typical(method)
-        variance = (
-            method.tree.growth / method.tree.grid[1] ** 2 * (3 if method.products == 3 else 1)
-        )
-        return method if variance <= PLANNED_ERROR**2 else None
+        growth = method.tree.growth * (3 if method.products == 3 else 1)
+        return method if growth <= (PLANNED_ERROR * method.tree.grid[1]) ** 2 else None
 
     def ranked(self) -> Iterator[Method]:
         yield from (x for x in self._measured() if self.typical(x) and self.workspace(x))
@@ -95,30 +94,27 @@ class CardPrices(Prices):
         return self.kernel != LIBRARY and (self._speedup() or math.inf) > _MARGIN
 
     def _speedup(self) -> float | None:
-        """The split kernel's. It fills whole tiles and waves; the framework runs at its best."""
+        """The split kernel's. It fills whole tiles and waves; the framework runs at its best.
+
+        The passes count half, as each of the two rates has some of the other's time.
+        """
         if not (self.card and self.card.rates) or self.kernel == LIBRARY:
             return None
-        rates, (m, k, n) = self.card.rates, self.problem.shape
-        count = self.problem.batch * self.classical.products
-        waves = math.ceil(
-            self.problem.batch * ceil_div(m, TILE) * ceil_div(n, TILE) / rates["units"]
-        )
-        flops = self.classical.products * waves * rates["units"] * 2 * TILE * TILE * k
-        passes = count * (m * k + k * n + m * n) / rates["entries"]
-        ours = max(self.classical.products / rates["calls"], flops / rates["kernel"] + passes / 2)
-        return 2 * count * m * k * n / rates["stock"] / ours
+        rates, (m, k, n), products = self.card.rates, self.problem.shape, self.classical.products
+        tiles = self.problem.batch * ceil_div(m, TILE) * ceil_div(n, TILE)
+        tiles = math.ceil(tiles / rates["units"]) * math.ceil(rates["units"])
+        multiplying = tiles * 2 * TILE * TILE * k / rates["kernel"]
+        passes = self.problem.batch * (m * k + k * n + m * n) / rates["entries"]
+        ours = max((products + _ROUTING) / rates["calls"], products * (multiplying + passes / 2))
+        return products * self.problem.batch * 2 * m * k * n / rates["stock"] / ours
 
     def offer(self) -> Plan:
-        if self.card and self.card.fault:
-            return Plan.left_alone(self.problem, self.policy, self.card.fault)
-        if (
-            not 0 < self.problem.k <= DEEPEST_SPLIT
-            or not self.problem.batch * self.problem.m * self.problem.n
-        ):
-            return Plan.left_alone(
-                self.problem, self.policy, "it is empty, or too deep for our bound"
-            )
-        return super().offer()
+        problem, reason = self.problem, self.card.fault if self.card else ""
+        if problem.k > DEEPEST_SPLIT:
+            reason = "K is too large for our bound"
+        if 0 in (problem.batch, *problem.shape):
+            reason = TOO_SMALL
+        return Plan.left_alone(problem, self.policy, reason) if reason else super().offer()
 
     def priced(self, plan: Plan) -> Plan:
         if plan.methods[0].needs_guard or self.kernel != LIBRARY:

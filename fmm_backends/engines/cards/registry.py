@@ -1,7 +1,7 @@
 """Each card is tested once for each driver and version, and the result is kept in the profile."""
 
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from fmm_backends.core.planner.problem import Device, Problem
 from fmm_backends.engines.cards import vetting
@@ -35,12 +35,18 @@ def known(engine: str, problem: Problem) -> Card | None:
     return _met.get((engine, problem.framework.name, problem.device))
 
 
+def stored() -> dict[str, Any]:
+    """The profile's cards by name."""
+    try:
+        return dict(profile.contents()["cards"])
+    except (OSError, ValueError):  # the planner has warned of such a profile
+        return {}
+
+
 def recall(rig: Rig) -> Card | None:
     """The card, if this process or an earlier one has tested it."""
-    if rig.place not in _met:
-        with suppress(OSError, ValueError):  # the planner has warned of such a profile
-            if entry := profile.contents()["cards"].get(rig.name):
-                remember(rig, Card(rig.name, entry["fault"], entry["rates"]))
+    if rig.place not in _met and (entry := stored().get(rig.name)):
+        remember(rig, Card(rig.name, entry["fault"], entry["rates"]))
     return _met.get(rig.place)
 
 
@@ -59,7 +65,7 @@ def meet(rig: Rig) -> Card:
 def vetted(rig: Rig) -> Card:
     """Tests it afresh. Only one that passes gets rates. Raises if the card has no memory left."""
     try:
-        fault = vetting.fault(rig)
+        fault = rig.obstacle or vetting.fault(rig)
         return Card(rig.name, fault, {} if fault or not rig.units else vetting.race(rig))
     except Exception as error:
         if rig.is_out_of_memory(error):

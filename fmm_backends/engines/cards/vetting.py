@@ -5,6 +5,7 @@ import itertools
 import sys
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache, partial
 from typing import Protocol
 
@@ -27,12 +28,16 @@ class Rig(Protocol):
     Attributes:
         place: the engine, the framework and the device.
         name: the card's, with the versions of all that its figures depend on.
+        obstacle: why our kernel need not be tried on it, or "".
         units: how many tiles it works on at once; 0 if it is only simulated, and so is not raced.
+        memory: the bytes that the framework may use of it.
     """
 
     place: tuple[str, str, Device]
     name: str
+    obstacle: str
     units: int
+    memory: int
 
     def put(self, x: Matrix) -> Array: ...
 
@@ -61,7 +66,8 @@ def name_of(card: str, *libraries: str) -> str:
 @cache
 def _driver() -> int:
     version = ctypes.c_int()
-    ctypes.CDLL("libcuda.so.1").cuDriverGetVersion(ctypes.byref(version))
+    with suppress(OSError):  # as on AMD's cards
+        ctypes.CDLL("libcuda.so.1").cuDriverGetVersion(ctypes.byref(version))
     return version.value
 
 
@@ -122,7 +128,7 @@ def race(rig: Rig) -> dict[str, float]:
     - `calls`: our smallest products;
     - `entries`: those of the operands and the result, in a product that is bound by memory;
     - `kernel`, `stock`: our operations and the framework's, in a large product;
-    - `units`: the rig's.
+    - `units`, `memory`: the rig's.
     """
     side = _RACED_SIDE
     x = np.random.default_rng(0).standard_normal((side, side), np.float32)
@@ -139,7 +145,7 @@ def race(rig: Rig) -> dict[str, float]:
     amounts |= dict.fromkeys(("kernel", "stock"), 2 * side**3)
     least = np.min(rounds, axis=0).tolist()
     rates = {name: amounts[name] / x for name, x in zip(amounts, least, strict=True)}
-    return rates | {"units": float(rig.units)}
+    return rates | {"units": float(rig.units), "memory": float(rig.memory)}
 
 
 def _seconds(rig: Rig, work: Callable[[], Array]) -> float:

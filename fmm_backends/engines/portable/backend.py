@@ -24,6 +24,7 @@ NAME = "portable"
 TRACED = "the data checks run inside the compiled graph, which may fall back with no record"
 
 _MOST_LEVELS = 4
+_SHARE_OF_MEMORY = 1 / 8
 _LONG_CHAIN, _MOST_CHAINS = 1024, 16
 
 
@@ -77,7 +78,11 @@ class _OnACard(CardPrices):
         return Split(max(unit, min(longest, depth // (2 * unit) * unit)))
 
     def workspace(self, method: Method) -> int | None:
-        return _workspace(self, method)
+        """A compiled graph cannot fall back if memory is short, so it gets only a share of that."""
+        needed, rates = _workspace(self, method), self.card.rates if self.card else {}
+        is_forced = self.policy.forces(self.dtype.name)
+        is_modest = needed and needed <= _SHARE_OF_MEMORY * rates.get("memory", math.inf)
+        return needed if is_forced or is_modest else None
 
 
 def _workspace(prices: Prices, method: Method) -> int | None:

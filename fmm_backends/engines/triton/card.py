@@ -9,9 +9,11 @@ from torch import Tensor
 from fmm_backends.core.dtypes import Matrix
 from fmm_backends.core.kernels import SPLIT
 from fmm_backends.core.planner.problem import Device
-from fmm_backends.engines.cards import vetting
+from fmm_backends.engines.cards import registry, vetting
 from fmm_backends.engines.triton import launching, split
 from fmm_backends.engines.triton.backend import NAME
+
+UNFIT = "the GPU engine needs an NVIDIA card of compute capability 8.0 or newer"
 
 
 class Rig:
@@ -22,12 +24,14 @@ class Rig:
             (NAME, "torch", device),
             torch.device(device.kind, device.number or 0),
         )
-        self.name, self.units = "Triton's interpreter", 0
+        self.name, self.units, self.memory = "Triton's interpreter", 0, 0
+        self.obstacle = ""
         if not launching.IS_INTERPRETED:
             card = torch.cuda.get_device_properties(self._device)
             versions = f"torch {torch.__version__}", f"Triton {triton.__version__}"
             self.name = vetting.name_of(card.name, *versions)
-            self.units = card.multi_processor_count
+            self.units, self.memory = card.multi_processor_count, card.total_memory
+            self.obstacle = UNFIT if torch.version.hip or card.major < 8 else ""
 
     def put(self, x: Matrix) -> Tensor:
         return torch.tensor(x, device=self._device)
@@ -57,3 +61,9 @@ class Rig:
 
 
 rig_of = cache(Rig)
+
+
+def recall(device: Device) -> None:
+    """Lets the planner know the card, if it is there and has been tested."""
+    if device.kind == "cuda" and (device.number or 0) < torch.cuda.device_count():
+        registry.recall(rig_of(device))

@@ -10,7 +10,6 @@ from torch import Tensor
 from fmm_backends.core import guard
 from fmm_backends.core.guard import Verdict
 from fmm_backends.core.kernels import Kernel, Split
-from fmm_backends.core.planner.method import Method
 from fmm_backends.core.planner.plan import Plan
 from fmm_backends.core.routes import Reason
 from fmm_backends.engines.cards import registry
@@ -24,7 +23,6 @@ from fmm_backends.engines.triton.prices import TritonPrices
 from fmm_backends.machine import profile, signals
 
 UNTESTED = "a card cannot be tested during a graph capture; run the product once before it"
-UNFIT = "the GPU engine needs an NVIDIA card of compute capability 8.0 or newer"
 
 
 def run(plan: Plan, product: Product) -> Outcome:
@@ -46,11 +44,8 @@ def run(plan: Plan, product: Product) -> Outcome:
 
 
 def _on_a_new_card(plan: Plan, product: Product) -> Outcome:
-    device = product.a.device
-    if device.type == "cuda" and (torch.version.hip or torch.cuda.get_device_capability() < (8, 0)):
-        return Declined(UNFIT)
     rig = rig_of(plan.problem.device)
-    if stream.is_capturing(device) and not registry.recall(rig):
+    if stream.is_capturing(product.a.device) and not registry.recall(rig):
         return Declined(UNTESTED)
     registry.meet(rig)
     plan = make_plan(plan.problem, plan.policy, profile.machine())
@@ -62,16 +57,17 @@ def _queue(plan: Plan, product: Product) -> Outcome:
     stopwatch = None if is_captured else stream.Stopwatch(product.a.device)
     is_strict = plan.policy.strict and not is_captured
     a, b, c = _stack(product.a), _stack(product.b), _room_for_result(product, is_strict)
-    copied = sum(x.nbytes for x, y in zip((a, b, c), product[:3], strict=True) if not _meet(x, y))
-    if (most := plan.policy.max_workspace) is not None and plan.workspace + copied > most:
+    if not _fits(plan.workspace, plan, product, (a, b, c)):
         return Declined(Reason.NO_ROOM)
     verdict, failed = Verdict(plan.methods[0]), None
     if plan.methods[0].needs_guard:
         verdict = _by_levels(plan, product, a, b, c, is_captured)
     if verdict.method is None:
-        if plan.policy.strict or not (classical := _classical(plan, copied)):
+        prices = TritonPrices(plan.problem, plan.policy, profile.machine(), NAME)
+        may_split = prices.classical.tests_itself and not plan.policy.strict
+        if not (may_split and _fits(prices.workspace(prices.classical), plan, product, (a, b, c))):
             return Declined(verdict.text(plan), verdict.refusal)
-        verdict = verdict._replace(method=classical)
+        verdict = verdict._replace(method=prices.classical)
     reason = verdict.text(plan)
     if verdict.method and verdict.method.tests_itself:
         failed = _by_pieces(verdict.method.kernel, product, a, b, c)
@@ -112,14 +108,12 @@ def _by_levels(
     return verdict
 
 
-def _classical(plan: Plan, held: int) -> Method | None:
-    """The split kernel alone, if it can stand in for levels that the data has refused."""
-    prices, most = (
-        TritonPrices(plan.problem, plan.policy, profile.machine(), NAME),
-        plan.policy.max_workspace,
-    )
-    needed = prices.workspace(prices.classical) if prices.classical.tests_itself else None
-    return prices.classical if needed and (most is None or needed + held <= most) else None
+def _fits(workspace: int | None, plan: Plan, product: Product, stacks: tuple[Tensor, ...]) -> bool:
+    """Whether the policy allows it beside those of the stacks that are copies."""
+    if workspace is None or plan.policy.max_workspace is None:
+        return workspace is not None
+    copies = (x for x, y in zip(stacks, product[:3], strict=True) if not _meet(x, y))
+    return workspace + sum(x.nbytes for x in copies) <= plan.policy.max_workspace
 
 
 def _by_pieces(kernel: Kernel, product: Product, a: Tensor, b: Tensor, c: Tensor) -> Tensor:
@@ -158,4 +152,6 @@ def _room_for_result(product: Product, may_refuse: bool) -> Tensor:
 
 
 def _meet(x: Tensor, y: Tensor) -> bool:
-    return x.untyped_storage().data_ptr() == y.untyped_storage().data_ptr()
+    """Whether their storages overlap, as two that wrap another library's memory may."""
+    p, q = x.untyped_storage(), y.untyped_storage()
+    return -p.nbytes() < p.data_ptr() - q.data_ptr() < q.nbytes()

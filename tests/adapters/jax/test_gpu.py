@@ -16,11 +16,11 @@ from fmm_backends.engines.cards import registry, vetting
 from fmm_backends.engines.cards.prices import rate_of_levels
 from tests.adapters.jax.helpers import gaussians, reasons
 from tests.engines.cards import data
+from tests.engines.cards.test_vetting import RATES
 
 pytestmark = pytest.mark.usefixtures("no_cards", "own_profile")
 
 SPLIT = fmm.Policy(kernel="split")
-RATES = {"calls": 5e3, "entries": 2e11, "kernel": 150e12, "stock": 50e12, "units": 132.0}
 highest = partial(jnp.matmul, precision="highest")
 
 
@@ -63,6 +63,11 @@ def test_what_asks_for_less_stays_with_xla(rig, function, dtype, reason):
     for policy in ("accurate", fmm.Policy("fast", levels=1)):
         types, report = lowered(function, dtype, policy)
         assert (len(types), reasons(report)) == (1, [reason])
+
+
+def test_a_product_that_would_fill_the_card_stays_with_xla(rig):
+    registry.remember(rig, registry.Card("", "", RATES))
+    assert "too little memory" in reasons(lowered(highest, side=32768)[1])[0]
 
 
 def test_with_no_card_to_test_nothing_is_taken(monkeypatch):

@@ -43,9 +43,9 @@ def test_it_holds_on_a_thread_of_autograds_own():
 
     def work():
         threads.add(threading.get_ident())
-        a @ a
+        a @ a, a @ a  # torch multiplies the first one's leaves, with no policy
 
-    with all_fast(calls=1):
+    with all_fast(fmm.Policy("fast", levels=1, engine="portable"), calls=2):
         descend(62)
     assert len(threads - {threading.get_ident()}) == 1
 

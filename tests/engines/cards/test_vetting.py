@@ -16,12 +16,14 @@ pytestmark = pytest.mark.usefixtures("no_cards", "own_profile")
 
 # Made up, in the proportions of an H100.
 RATES = {"calls": 5e3, "entries": 2e11, "kernel": 150e12, "stock": 50e12, "units": 132.0}
+RATES["memory"] = 80e9
 
 
 class Rig:
     """NumPy's arrays on a model of a card, whose whole products are in double precision."""
 
     place, name, units = ("triton", "torch", Device("cuda", 0)), "a model", 132
+    memory, obstacle = 80 << 30, ""
     put = get = wait = staticmethod(np.asarray)
 
     def __init__(self, model=COVERED["H100"]):
@@ -111,7 +113,14 @@ def test_cards_and_the_processors_rates_outlast_each_other():
     assert [*profile.contents()["cards"]] == ["a model"]
 
 
-@pytest.mark.parametrize("cards", [[], {"x": 1}, {"x": {"fault": "", "rates": {"kernel": -1}}}])
+@pytest.mark.parametrize(
+    "cards",
+    [
+        [],
+        {"x": 1},
+        *({"x": {"fault": "", "rates": x}} for x in ({"kernel": 1}, RATES | {"kernel": -1})),
+    ],
+)
 def test_a_damaged_profile_is_not_overwritten(cards):
     file = profile.save({"stage": 1.0})
     file.write_text(text := json.dumps(json.loads(file.read_text()) | {"cards": cards}))
@@ -154,6 +163,14 @@ def test_levels_are_taken_only_from_the_side_at_which_they_gained():
     assert [x.levels for x in plans] == [0, 1, 2]
     assert 0 < plans[2].workspace <= 3 * 16384**2 * 8 / 2
     assert plan(8192, 8192, 8192, "float64", "proved").engine == "framework"
+
+
+def test_a_new_process_plans_by_the_stored_card(monkeypatch):
+    card = pytest.importorskip("fmm_backends.engines.triton.card")
+    monkeypatch.setattr(card, "rig_of", lambda _: Rig())
+    monkeypatch.setattr(card.torch.cuda, "device_count", lambda: 1)
+    profile.save_card(Rig.name, "", RATES | {rate_of_levels("float64", 1): 8192.0})
+    assert plan(8192, 8192, 8192, "float64").levels == 1
 
 
 def test_without_triton_the_reason_says_what_to_install(monkeypatch):

@@ -119,10 +119,11 @@ def test_half_precision_autocast_and_tf32_are_left_alone():
         a.half() @ b.half()
         with torch.autocast(DEVICE, torch.bfloat16):
             a @ b
-        setting.fp32_precision = "tf32"
+        setting.allow_tf32 = True
         try:
             a @ b, a @ b
         finally:
+            setting.allow_tf32 = False
             setting.fp32_precision = before
         a @ b
     assert [(x.engine, x.calls) for x in report.products] == [
