@@ -23,7 +23,7 @@ SIGNATURES = {
     "enable": "policy='accurate', *, workers=False",
     "error_bound": "a, b, policy=None",
     "matmul": "a, b, policy=None",
-    "plan": "m, k, n, dtype, policy=None, *, threads=None",
+    "plan": "m, k, n, dtype, policy=None, *, threads=None, device=None",
     "rules": "",
     "set_policy": "policy",
 }

@@ -98,8 +98,8 @@ def climb(
         with fmm.enable(policy) as report, np.errstate(all="ignore"):
             c = _on_triton(a, b) if engine == "triton" else fmm.matmul(a, b)
         (record,) = report.products
-        is_split = record.kernel == "split" and record.redone < 1
-        if not (is_split or (record.kernel == engine if engine in _KERNELS else record.levels)):
+        is_fast = record.kernel == engine if engine == "paired" else record.levels
+        if not (record.redone < 1 if record.kernel == "split" else is_fast):
             return None
         ratio = error_over_promise(a, b, c, underflow)
         route = record.levels, engine if engine in _KERNELS else record.engine

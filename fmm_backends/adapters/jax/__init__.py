@@ -14,6 +14,7 @@ import jax
 from fmm_backends.adapters.jax import gpu, handler, listeners, lowering, solves, switching, tags
 from fmm_backends.adapters.jax.primitive import matmul
 from fmm_backends.core.planner.problem import HOST, Device
+from fmm_backends.engines.cards import registry
 from fmm_backends.machine import forks
 from fmm_backends.machine.undo import Undo
 from fmm_backends.scopes.scope import Scope
@@ -37,7 +38,10 @@ def device_of(x: jax.Array) -> Device:
         if isinstance(x, jax.core.Tracer)
         else next(iter(x.devices())).platform
     )
-    return HOST if platform == HOST.kind else gpu.CUDA if platform == "gpu" else Device(platform)
+    if platform == "gpu" and (rig := gpu.rig()):
+        registry.recall(rig)
+        return gpu.CUDA
+    return HOST if platform == HOST.kind else Device(platform)
 
 
 def follow(scope: Scope, undo: Undo) -> None:

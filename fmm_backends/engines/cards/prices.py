@@ -48,7 +48,8 @@ class CardPrices(Prices):
         self.card = registry.known(engine, problem)
         if problem.dtype in Split.dtypes:
             self.kernel = self.chained()
-            is_loose = policy.accuracy == "fast" and not policy.is_scaled
+            is_loose = policy.accuracy == "fast" and not (policy.is_scaled or policy.max_growth)
+            is_loose = is_loose and not problem.framework.compiles  # whose chains are long anyway
             self.classical = Method.classical(self.dtype, UNCHAINED if is_loose else self.kernel)
 
     def chained(self) -> Kernel:

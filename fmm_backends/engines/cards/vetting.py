@@ -112,14 +112,16 @@ def _multiplies_rightly(rig: Rig) -> bool:
     a, b = rng.standard_normal((2, 150, depth), np.float32)
     a[149], a[5], a[140] = a[0], np.eye(depth)[7], abs(a[140])
     a[70, 3] = np.nan
-    results = []
-    for y in (b.T, a.T):
-        c = rig.get(rig.ours(rig.put(a), rig.put(np.ascontiguousarray(y))))
-        exact, size = stock_dot(a.astype(float), y), stock_dot(abs(a).astype(float), abs(y))
-        is_close = abs(c - exact) <= depth * _ROUNDOFF * size
-        is_exact = np.array_equal(c[[149, 5]], [c[0], exact[5]], equal_nan=True)
-        results.append(is_exact and np.where(np.isnan(exact), np.isnan(c), is_close).all())
-    return all(results) and np.array_equal(c, c.T, equal_nan=True)
+    general, mirrored = (rig.get(rig.ours(rig.put(a), rig.put(y.T.copy()))) for y in (b, a))
+
+    def is_close(c: Matrix, y: Matrix) -> bool:
+        exact, size = stock_dot(a.astype(float), y.T), stock_dot(abs(a).astype(float), abs(y.T))
+        is_within = abs(c - exact) <= depth * _ROUNDOFF * size
+        return bool(np.where(np.isnan(exact), np.isnan(c), is_within).all())
+
+    alike = (general[149], general[0]), (general[5], b[:, 7]), (mirrored, mirrored.T)
+    are_alike = all(np.array_equal(x, y, equal_nan=True) for x, y in alike)
+    return are_alike and is_close(general, b) and is_close(mirrored, a)
 
 
 def race(rig: Rig) -> dict[str, float]:

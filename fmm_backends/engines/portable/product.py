@@ -105,9 +105,8 @@ def multiply_traced(plan: Plan, a: Array, b: Array, caller: Caller) -> Array:
     if plan.methods[0].tests_itself:
         xp, (ours, holds) = array_namespace(a), _split_product(plan, x, y, a.dtype, caller)
         c = cond(xp.all(holds), lambda: ours, lambda: xp.where(holds, ours, a @ b))
-        if plan.problem.device.kind == "cuda":  # whose test has shown that it rounds lines alike
-            return c
-        found = Duplicates.of(x, y) if plan.policy.is_entrywise else None
+        is_alike = plan.problem.device.kind == "cuda"  # as its test has shown of equal lines
+        found = Duplicates.of(x, y) if plan.policy.is_entrywise and not is_alike else None
     else:
         context = Context(partial(_on_trial_traced, caller))
         ((verdict, conditions),) = guard.provisos(plan, *operands(x, y), context, plan.methods[:1])

@@ -10,7 +10,7 @@ from fmm_backends.core.guard.parts import Parts
 
 def may_mirror(a: Parts, b: Parts) -> Array:
     """Whether the first row of some A has the magnitudes of its B's first column, scaled."""
-    xp, x, y = array_namespace(*a), abs(a[0][..., 0, :]), abs(b[0][..., 0])
+    xp, x, y = array_namespace(*a), _sizes(a[0][..., 0, :]), _sizes(b[0][..., 0])
     x_peak, y_peak = (xp.max(z, axis=-1, keepdims=True) for z in (x, y))
     is_square = a[0].shape[-2] == b[0].shape[-1]
     return xp.any(xp.all(x * y_peak == y * x_peak, axis=-1)) & is_square
@@ -23,13 +23,14 @@ def symmetrised(c: Array, a: Parts, b: Parts) -> Array:
         return c
     x, y = a, [xp.matrix_transpose(part) for part in b]
     peaks = [
-        reduce(xp.maximum, (xp.max(abs(p), axis=(-2, -1), keepdims=True) for p in z))
+        reduce(xp.maximum, (xp.max(_sizes(p), axis=(-2, -1), keepdims=True) for p in z))
         for z in (x, y)
     ]
     ratio = peaks[1] / peaks[0]
 
     def agrees(part: int, sign: int) -> Array:
         is_same = (y[part] == sign * ratio * x[part]) & (y[part] / ratio == sign * x[part])
+        is_same = is_same | (xp.isnan(x[part]) & xp.isnan(y[part]))
         return xp.all(is_same, axis=(-2, -1), keepdims=True)
 
     # Only a power of two has a last place of exactly eps times itself.
@@ -46,3 +47,9 @@ def symmetrised(c: Array, a: Parts, b: Parts) -> Array:
         image = xp.where(is_hermitian, xp.conj(image), image)
         c = xp.where(is_hermitian & is_on & xp.isfinite(c), xp.astype(xp.real(c), c.dtype), c)
     return xp.where((is_symmetric | is_hermitian) & is_above, image, c)
+
+
+def _sizes(x: Array) -> Array:
+    """Of the finite entries. The others spoil only their own lines of the result."""
+    xp = array_namespace(x)
+    return xp.where(xp.isfinite(x), abs(x), 0.0)

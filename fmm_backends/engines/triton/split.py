@@ -72,7 +72,10 @@ def multiply(kernel: Split, a: Tensor, b: Tensor, to: Target) -> Tensor:
     x, limits = Pieces.of(a), kernel.limits(a.shape[-1], DTYPES["float32"])
     if is_transpose(a, b):
         return _repaired(kernel, limits, x, x, to, product.ALWAYS, is_triangle=True)
-    symmetry = product.IF_ALIKE if a.shape[1] == b.shape[2] and kernel.is_chained else product.NEVER
+    symmetry = product.NEVER
+    if a.shape[1] == b.shape[2] and kernel.is_chained:
+        is_shared = len(a) > 1 and 0 in (a.stride(0), b.stride(0))  # so all must round alike
+        symmetry = product.ALWAYS if is_shared else product.IF_ALIKE
     return _repaired(kernel, limits, x, Pieces.of(b.mT), to, symmetry)
 
 
@@ -95,11 +98,11 @@ def multiply_complex(kernel: Split, a: Tensor, b: Tensor, sign: int, c: Tensor) 
     return torch.stack([_repaired(kernel, limits, *step, symmetry) for step in steps]).amax(0)
 
 
-def multiply_untested(x: Tensor, y: Tensor, c: Tensor, kernel: Split = SPLIT) -> None:
+def multiply_untested(x: Tensor, y: Tensor, c: Tensor) -> None:
     """Of stacks of rows of pieces, still scaled."""
     a, b = (Pieces(z, z.flatten(0, 1), c, z.shape[1]) for z in (x, y))
     failed = c.new_empty(1, dtype=torch.int32)
-    _launch(kernel, None, a, b, Target(c), failed, product.NEVER, False)
+    _launch(SPLIT, None, a, b, Target(c), failed, product.NEVER, False)
 
 
 def _repaired(

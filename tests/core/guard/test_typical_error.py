@@ -1,5 +1,7 @@
 """Unless a tree is forced, every part of the result has a root mean square error near a BLAS's."""
 
+import zlib
+
 import numpy as np
 import pytest
 
@@ -8,8 +10,9 @@ from fmm_backends.core.kernels import BLAS_CHAIN, Paired, Plain
 from fmm_backends.core.planner.method import Method
 from fmm_backends.core.routes import Reason
 from fmm_backends.engines.staged import native
+from fmm_backends.experiments import reference
 from tests.crossed import internals
-from tests.support import errors, gaussian, routed
+from tests.support import gaussian, routed
 
 M, K, N = 384, 4096, 320
 STRASSEN = fmm.rules()["strassen"]
@@ -20,10 +23,21 @@ def by(method, a, b):
     return c
 
 
+_references = {}
+
+
+def exact(a, b):
+    """Several cases have the same operands."""
+    key = a.dtype, a.shape, b.shape, zlib.crc32(a.tobytes()), zlib.crc32(b.tobytes())
+    if key not in _references:
+        _references[key] = reference.product(a, b)
+    return _references[key]
+
+
 def over_a_blas(a, b, c, rows=None, columns=None):
     """In the worst of 64 blocks, or in the part given. Most BLASes have longer chains."""
     theirs = by(Method(fmm.Tree.leaf(), 4 if a.dtype.kind == "c" else 1, Plain(BLAS_CHAIN)), a, b)
-    x, y = (np.square(errors(a, b, z)) for z in (c, theirs))
+    x, y = (np.square(exact(a, b).error(z)) for z in (c, theirs))
     if rows is not None:
         return np.sqrt(x[rows][:, columns].sum() / y[rows][:, columns].sum())
     x, y = (z.reshape(8, len(a) // 8, 8, -1).sum((1, 3)) for z in (x, y))

@@ -85,6 +85,16 @@ def test_it_runs_on_any_library_and_redoes_only_what_fails(xp):
     assert np.array_equal(c[[3, 19]], [b[7], c[0]])
 
 
+@pytest.mark.parametrize("spoil", [np.inf, np.nan])
+@pytest.mark.parametrize("row", [0, 7])
+def test_a_symmetric_result_stays_so_beside_a_line_that_is_not_finite(spoil, row):
+    x = torch.from_numpy(gaussian(189, 129))
+    x[row, 3] = spoil
+    c, record = routed(x, x.T, "accurate", kernel="split")
+    assert record.redone > 0
+    assert np.array_equal(c, c.T, equal_nan=True)
+
+
 def test_other_dtypes_and_solves_are_planned_as_usual():
     a = gaussian(1300, 1300) + 100 * np.eye(1300, dtype="f")
     with fmm.enable(fmm.Policy(kernel="split", engine="native")) as report:

@@ -349,7 +349,8 @@ def test_zero_blocks_fill_a_column_major_result_that_is_not_square(n, width, sid
 def test_a_traced_product_that_falls_back_is_symmetric_too(change):
     a = np.random.default_rng(0).standard_normal((2, 15, 600), np.float32).view(np.complex64)
     a[1, 3, 4] = np.nan
-    b = change(a).mT
+    b = change(a).mT.copy()
+    b[1, 4, 3] = 0
     lopsided = a @ b * (1 + np.tri(15, k=-1, dtype="f") * 2.0**-20)
 
     def cond(is_safe, _, classical):

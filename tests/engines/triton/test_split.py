@@ -136,6 +136,15 @@ def test_tiles_in_several_bands_and_matrices():
     assert max(data.share_of_promise(x, b, y) for x, y in zip(a, get(c), strict=True)) < 0.1
 
 
+def test_equal_lines_of_a_stack_are_equal_though_one_product_is_symmetric():
+    a = gaussian(2, 16, 256)
+    a[1, 5] = a[0, 2]
+    with all_split():
+        c = torch.bmm(put(a), put(a[0].T).expand(2, -1, -1))
+    assert torch.equal(c[1, 5], c[0, 2])
+    assert torch.equal(c[0], c[0].T)
+
+
 @pytest.mark.parametrize("conjugated", ["", "a", "b", "ab"])
 def test_complex_numbers(conjugated):
     a, b = gaussian(9, 200, dtype="F"), gaussian(200, 7, dtype="F")
