@@ -1,6 +1,6 @@
 """What a report says of a product: its route, the time it saved, and how it could gain."""
 
-from functools import cache, lru_cache
+from functools import lru_cache
 
 from fmm_backends.core.dtypes import DTYPES
 from fmm_backends.core.guard import Verdict
@@ -92,10 +92,12 @@ def measurement(
 def once_resolved(problem: Problem, policy: Policy, queued: Queued) -> Pending:
     """It keeps no hold of the result, and waits for the device only once."""
     resolve = queued.resolve
+    known: list[tuple[Route, Measurement]] = []  # `functools.cache` is slow to set up
 
-    @cache
     def entry() -> tuple[Route, Measurement]:
-        done, seconds = resolve()
-        return route(problem, policy, done), measurement(problem, done, seconds, None)
+        if not known:
+            done, seconds = resolve()
+            known.append((route(problem, policy, done), measurement(problem, done, seconds, None)))
+        return known[0]
 
     return entry

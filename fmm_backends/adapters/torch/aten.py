@@ -1,6 +1,7 @@
 """ATen's matrix products, with their checks, `out=` and in-place forms, on our engines."""
 
 from collections.abc import Callable, Hashable
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import torch
@@ -147,6 +148,7 @@ def _unusual_scalars(product: Operands, dtype: str) -> str | None:
     return "alpha or beta does not fit the dtype"
 
 
+@lru_cache(maxsize=64, typed=True)
 def _holds(dtype: torch.dtype, kind: str, value: complex) -> bool:
     if kind == "integer":
         return isinstance(value, int) and torch.iinfo(dtype).min <= value <= torch.iinfo(dtype).max

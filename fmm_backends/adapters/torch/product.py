@@ -1,6 +1,7 @@
 """Hands a product of dense tensors to an engine. Callers switch the scope off meanwhile."""
 
 import math
+from functools import cache
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -91,22 +92,34 @@ class Operands(NamedTuple):
             return False
         if plan.policy.verify:  # or earlier work would count as this product's
             _wait_for(out)
-        threads, device = torch.get_num_threads(), plan.problem.device
-        caller = Caller(frameworks.TORCH, threads, device=device, owns_out=is_given)
-        caller = caller._replace(stock=lambda: _wait_for(self.stock()))
-        a, b = self.a.detach().resolve_neg(), self.b.detach().resolve_neg()
-        product = Product(a, b, None, caller, self.alpha)
-        if self.bias is not None and self.beta:
-            bias = self.bias.detach().resolve_conj().resolve_neg().expand(self.shape)
-            product = product._replace(beta=self.beta, bias=bias)
+        caller = Caller(
+            frameworks.TORCH,
+            torch.get_num_threads(),
+            stock=lambda: _wait_for(self.stock()),
+            owns_out=is_given,
+            device=plan.problem.device,
+        )
+        a, b, target, conjugate = _plain(self.a), _plain(self.b), None, (False, False)
         if ENGINES[plan.engine].framework:  # it reads and writes what is stored
-            x, y = (z.conj() if z.is_conj() else z for z in (a, b))
-            conjugate = a.is_conj(), b.is_conj()
-            product = product._replace(a=x, b=y, out=out.detach(), conjugate=conjugate)
+            target, conjugate = _detached(out), (a.is_conj(), b.is_conj())
+            a, b = a.conj() if conjugate[0] else a, b.conj() if conjugate[1] else b
+        beta, bias = self.beta, None
+        if self.bias is not None and beta:
+            bias = _plain(self.bias).resolve_conj().expand(out.shape)
+        product = Product(a, b, target, caller, self.alpha, beta, bias, conjugate)
         result = routing.multiply(product, scope)
         if result is not None and product.out is None:
             out.copy_(result)
         return result is not None
+
+
+def _detached(x: Tensor) -> Tensor:
+    return x.detach() if x.requires_grad else x
+
+
+def _plain(x: Tensor) -> Tensor:
+    """With no gradient and no lazy negation. Asking is far cheaper than an idle operator."""
+    return _detached(x.resolve_neg() if x.is_neg() else x)
 
 
 def asks_for_less(a: Tensor) -> str | None:
@@ -141,8 +154,8 @@ def can_multiply(a: Tensor, *others: Tensor) -> bool:
 
 def _drops_bits(*backends: str) -> bool:
     """Whether the settings let any of these backends round the operands of a float32 product."""
-    settings = [getattr(torch.backends, name).matmul.fp32_precision for name in backends]
-    return any(setting not in ("none", "ieee") for setting in settings)
+    setting = torch._C._get_fp32_precision_getter  # `torch.backends` takes ten times as long
+    return any(setting(name, "matmul") not in ("none", "ieee") for name in backends)
 
 
 def _has_faster_units() -> bool:
@@ -162,7 +175,12 @@ def _multiply_leaves(a: NDArray[Any], b: NDArray[Any], out: NDArray[Any]) -> Non
 
 
 def device_of(tensor: Tensor) -> Device:
-    return HOST if tensor.is_cpu else Device(tensor.device.type, tensor.device.index)
+    return HOST if tensor.is_cpu else _named(tensor.device)
+
+
+@cache
+def _named(device: torch.device) -> Device:
+    return Device(device.type, device.index)
 
 
 def memory(tensor: Tensor) -> NDArray[Any]:

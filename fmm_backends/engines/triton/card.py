@@ -49,9 +49,9 @@ class Rig:
         return c[0]
 
     def ours(self, a: Tensor, b: Tensor) -> Tensor:
-        c = a.new_empty(1, len(a), b.shape[1])
-        split.multiply(SPLIT, a[None], b[None], split.Target(c))
-        return c[0]
+        c = a.new_empty(len(a), b.shape[1])
+        split.multiply(SPLIT, a, b, split.Target(c))
+        return c
 
     def stock(self, a: Tensor, b: Tensor) -> Tensor:
         return a @ b

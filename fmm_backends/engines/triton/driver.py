@@ -27,7 +27,7 @@ UNTESTED = "a card cannot be tested during a graph capture; run the product once
 
 def run(plan: Plan, product: Product) -> Outcome:
     device, problem = product.a.device, plan.problem
-    with torch.cuda.device(device) if device.type == "cuda" else nullcontext():
+    with torch.cuda.device(device.index) if device.type == "cuda" else nullcontext():
         try:
             if not registry.known(NAME, problem):
                 return _on_a_new_card(plan, product)
@@ -53,25 +53,25 @@ def _on_a_new_card(plan: Plan, product: Product) -> Outcome:
 
 
 def _queue(plan: Plan, product: Product) -> Outcome:
-    is_captured = stream.is_capturing(product.a.device)
-    stopwatch = None if is_captured else stream.Stopwatch(product.a.device)
+    is_captured = stream.is_capturing(device := product.a.device)
+    stopwatch = None if is_captured else stream.Stopwatch(device)
     is_strict = plan.policy.strict and not is_captured
     a, b, c = _stack(product.a), _stack(product.b), _room_for_result(product, is_strict)
     if not _fits(plan.workspace, plan, product, (a, b, c)):
         return Declined(Reason.NO_ROOM)
-    verdict, failed = Verdict(plan.methods[0]), None
+    verdict, reason, redone = Verdict(plan.methods[0]), plan.reason, None
     if plan.methods[0].needs_guard:
         verdict = _by_levels(plan, product, a, b, c, is_captured)
+        reason = verdict.text(plan)
     if verdict.method is None:
         prices = TritonPrices(plan.problem, plan.policy, profile.machine(), NAME)
         may_split = prices.classical.tests_itself and not plan.policy.strict
         if not (may_split and _fits(prices.workspace(prices.classical), plan, product, (a, b, c))):
-            return Declined(verdict.text(plan), verdict.refusal)
+            return Declined(reason, verdict.refusal)
         verdict = verdict._replace(method=prices.classical)
-    reason = verdict.text(plan)
     if verdict.method and verdict.method.tests_itself:
-        failed = _by_pieces(verdict.method.kernel, product, a, b, c)
-        if is_strict and failed.any():
+        redone = _by_pieces(verdict.method.kernel, product, a, b, c)
+        if is_strict and redone:
             return Declined(Reason.REDONE)
         if split.is_transpose(a, b) and not c.is_complex():
             reason = Reason.SYMMETRIC
@@ -79,20 +79,18 @@ def _queue(plan: Plan, product: Product) -> Outcome:
         product.out.copy_(c.view(product.out.shape))
     if stopwatch is None:
         return Done(product.out, NAME, verdict, f"{reason}; {Reason.CAPTURED}", None)
-    done = Done(None, NAME, verdict._replace(factors=None, threshold=None), reason)
-    return Queued(
-        product.out, partial(_resolved, done, stopwatch.stop(failed), c.numel(), plan.speedup)
-    )
+    return Queued(product.out, partial(_resolved, plan, verdict, reason, stopwatch.stop(redone)))
 
 
 def _resolved(
-    done: Done, read: Callable[[], tuple[float, int]], entries: int, speedup: float | None
+    plan: Plan, verdict: Verdict, reason: str, read: Callable[[], tuple[float, int]]
 ) -> tuple[Done, float]:
     """A tile that is redone is taken to cost what it would have cost torch."""
     seconds, redone = read()
-    share = redone / entries
-    saving = seconds / (1 / speedup + share) - seconds if speedup else 0.0
-    return done._replace(verdict=done.verdict._replace(redone=share), saving=saving), seconds
+    share = redone / (plan.problem.batch * plan.problem.m * plan.problem.n)
+    saving = seconds / (1 / plan.speedup + share) - seconds if plan.speedup else 0.0
+    verdict = verdict._replace(redone=share) if share else verdict
+    return Done(None, NAME, verdict, reason, saving), seconds
 
 
 def _by_levels(
@@ -102,10 +100,11 @@ def _by_levels(
         return Verdict(None, reason)
     if split.is_transpose(a, b) and not plan.has_forced_tree:  # a triangle gains more
         return Verdict(None, Reason.UNEVEN)
-    verdict = levels.multiply(plan, a, b, product.conjugate, c)
+    x, y, z = (each.view(-1, *each.shape[-2:]) for each in (a, b, c))
+    verdict = levels.multiply(plan, x, y, product.conjugate, z)
     if verdict.method:
         _finish(product, c)
-    return verdict
+    return verdict._replace(factors=None, threshold=None)  # a record holds no memory of the device
 
 
 def _fits(workspace: int | None, plan: Plan, product: Product, stacks: tuple[Tensor, ...]) -> bool:
@@ -120,14 +119,14 @@ def _by_pieces(kernel: Kernel, product: Product, a: Tensor, b: Tensor, c: Tensor
     assert isinstance(kernel, Split)
     if not c.is_complex():
         bias = None if product.bias is None else _stack(product.bias)
-        alpha, beta = (float(x.real) for x in (product.alpha, product.beta))
+        alpha, beta = float(product.alpha.real), float(product.beta.real)
         return split.multiply(kernel, a, b, split.Target(c, alpha, beta, bias))
     conjugates_a, conjugates_b = product.conjugate
-    failed = split.multiply_complex(kernel, a, b, 1 if conjugates_a == conjugates_b else -1, c)
+    redone = split.multiply_complex(kernel, a, b, 1 if conjugates_a == conjugates_b else -1, c)
     if conjugates_b:
         c.conj_physical_()
     _finish(product, c)
-    return failed
+    return redone
 
 
 def _finish(product: Product, c: Tensor) -> None:
@@ -138,8 +137,8 @@ def _finish(product: Product, c: Tensor) -> None:
 
 
 def _stack(x: Tensor) -> Tensor:
-    """With one batch axis. It is a copy only if several cannot be merged."""
-    return x.reshape(-1, *x.shape[-2:])
+    """With one batch axis at most. It is a copy only if several cannot be merged."""
+    return x if x.dim() <= 3 else x.flatten(0, -3)
 
 
 def _room_for_result(product: Product, may_refuse: bool) -> Tensor:
@@ -153,5 +152,7 @@ def _room_for_result(product: Product, may_refuse: bool) -> Tensor:
 
 def _meet(x: Tensor, y: Tensor) -> bool:
     """Whether their storages overlap, as two that wrap another library's memory may."""
+    if x is y:
+        return True
     p, q = x.untyped_storage(), y.untyped_storage()
     return -p.nbytes() < p.data_ptr() - q.data_ptr() < q.nbytes()

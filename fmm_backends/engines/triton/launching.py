@@ -1,7 +1,7 @@
 """The kernels' shapes for each kind of card, and their launch."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from functools import cache
 from types import SimpleNamespace
@@ -53,10 +53,27 @@ def block_for(device: torch.device, lines: int, depth: int) -> tuple[int, int]:
     return min(most[0], 1 << (lines - 1).bit_length()), min(most[1], 1 << (depth - 1).bit_length())
 
 
-def launch(kernel: Any, programs: int, *args: Any, stages: int = 1) -> None:
-    """On the current device and stream."""
+class Launch:
+    """A kernel and its `last` arguments. The others are floats, and tensors of the same layouts.
+
+    Triton takes far longer to look up the compiled kernel than to launch it, so that is kept.
+    """
+
+    def __init__(self, kernel: Any, programs: int, *last: Any, stages: int = 1) -> None:
+        self.kernel, self._programs, self._last, self._stages = kernel, programs, last, stages
+        self._compiled: Callable[..., None] | None = None
+
+    def __call__(self, *first: Any) -> None:
+        if self._compiled:
+            self._compiled(*first, *self._last)
+        elif built := launch(self.kernel, self._programs, *first, *self._last, stages=self._stages):
+            self._compiled = built[self._programs, 1, 1]
+
+
+def launch(kernel: Any, programs: int, *args: Any, stages: int = 1) -> Any:
+    """On the current device and stream. Returns the compiled kernel; None if it is interpreted."""
     with _interpreting() if IS_INTERPRETED else nullcontext():
-        kernel[(programs,)](*args, num_warps=8, num_stages=stages, enable_fp_fusion=True)
+        return kernel[(programs,)](*args, num_warps=8, num_stages=stages, enable_fp_fusion=True)
 
 
 @contextmanager

@@ -32,7 +32,7 @@ class TritonPrices(CardPrices):
         if method.needs_guard:
             each, leaves = leaf_bytes(problem, method), size(method.tree).leaves * method.products
             return min(leaves, workspace_limit(problem, self.policy) // each) * each or None
-        (m, k, n), parts = problem.shape, 2 if self.dtype.kind == "complex" else 1
+        (m, k, n), is_complex = problem.shape, self.dtype.kind == "complex"
         lines = sum(x * (4 * pitch + _NOTES_BYTES) for x, pitch in (padded(m, k), padded(n, k)))
-        needed = problem.batch * (parts * lines + (parts - 1) * 4 * m * n)
+        needed = problem.batch * (lines + is_complex * 4 * m * n)
         return needed if most is None or needed <= most else None

@@ -1,5 +1,10 @@
-"""Queues the split kernel's launches: the pieces of each operand, the product, and its repair."""
+"""Queues the split kernel's launches: the operands' pieces, the product, and its repair.
 
+The host's time is what limits products of middling size, so all that depends only on the tensors'
+layouts is worked out once. Operands are matrices, or stacks with one batch axis.
+"""
+
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import torch
@@ -7,136 +12,144 @@ from torch import Tensor
 from triton.tools.tensor_descriptor import TensorDescriptor
 
 from fmm_backends.core.dtypes import DTYPES
-from fmm_backends.core.kernels import SPLIT, Limits, Split
+from fmm_backends.core.kernels import SPLIT, Split
 from fmm_backends.core.summation import ceil_div
+from fmm_backends.engines.cards.prices import TILE
 from fmm_backends.engines.triton import launching
 from fmm_backends.engines.triton.kernels import pieces, product
+from fmm_backends.engines.triton.launching import Launch, Shapes
 from fmm_backends.engines.triton.prices import padded
+
+# A tensor's shape and strides, and whether Triton takes its address to be aligned.
+Layout = tuple[tuple[int, ...], tuple[int, ...], bool]
 
 _REPAIR_DEPTH = 16
 
 
-class Pieces(NamedTuple):
-    """Those of a stack of `lines`. A matrix has `height` rows of them; 0 if all are one."""
-
-    lines: Tensor
-    rows: Tensor
-    notes: Tensor
-    height: int
-
-    @classmethod
-    def of(cls, lines: Tensor) -> "Pieces":
-        batch, count, depth = lines.shape
-        batch, (height, pitch) = batch if lines.stride(0) else 1, padded(count, depth)
-        block = launching.block_for(lines.device, height, pitch)
-        rows = lines.new_empty((batch * height, 2 * pitch), dtype=torch.float16)
-        notes = lines.new_empty((batch * height, pieces.NOTES.value))
-        places = lines, *lines.stride(), rows, notes, count, depth, height, pitch
-        launching.launch(pieces.split, batch * height // block[0], *places, *block)
-        return cls(lines, rows, notes, height if batch > 1 else 0)
-
-    def arguments(self, lines: int, is_described: bool) -> tuple[Any, ...]:
-        rows = self.rows
-        loaded = TensorDescriptor.from_tensor(rows, [lines, SPLIT.chain]) if is_described else rows
-        return loaded, self.notes, self.height
-
-
 class Target(NamedTuple):
-    """c = alpha·product + beta·bias, on stacks that share no memory with each other or with it."""
+    """c = alpha·product + beta·bias, on tensors that share no memory with each other or with it."""
 
     c: Tensor
     alpha: float = 1.0
     beta: float = 0.0
     bias: Tensor | None = None
 
-    def arguments(self, depth: int) -> tuple[Any, ...]:
-        c, bias = self.c, self.c if self.bias is None else self.bias
-        return *c.shape[1:], depth, c, *c.stride(), bias, *bias.stride(), self.alpha, self.beta
 
-    def tiles(self) -> int:
-        (batch, m, n), (rows, columns) = self.c.shape, launching.shapes_on(self.c.device).tile
-        return batch * ceil_div(m, rows) * ceil_div(n, columns)
+class _Launches(NamedTuple):
+    """With the shape of both operands' rows of pieces, and the number of their notes and flags."""
+
+    split: Launch
+    multiply: Launch
+    repair: Launch
+    rows: tuple[int, int]
+    notes: int
 
 
 def is_transpose(a: Tensor, b: Tensor) -> bool:
     """Whether b is a view of aᵀ."""
-    if a.data_ptr() != b.data_ptr() or a.shape != b.mT.shape:
+    if a.data_ptr() != b.data_ptr() or a.shape != (b := b.mT).shape:
         return False
     return all(
-        x == y or size == 1 for size, x, y in zip(a.shape, a.stride(), b.mT.stride(), strict=True)
+        x == y or size == 1 for size, x, y in zip(a.shape, a.stride(), b.stride(), strict=True)
     )
 
 
-def multiply(kernel: Split, a: Tensor, b: Tensor, to: Target) -> Tensor:
-    """Of float32 stacks. Returns the entries that are redone in each tile, once it has run."""
-    x, limits = Pieces.of(a), kernel.limits(a.shape[-1], DTYPES["float32"])
-    if is_transpose(a, b):
-        return _repaired(kernel, limits, x, x, to, product.ALWAYS, is_triangle=True)
-    symmetry = product.NEVER
-    if a.shape[1] == b.shape[2] and kernel.is_chained:
-        is_shared = len(a) > 1 and 0 in (a.stride(0), b.stride(0))  # so all must round alike
-        symmetry = product.ALWAYS if is_shared else product.IF_ALIKE
-    return _repaired(kernel, limits, x, Pieces.of(b.mT), to, symmetry)
+def multiply(kernel: Split, a: Tensor, b: Tensor, to: Target, dtype: str = "float32") -> Tensor:
+    """Of float32, within the promise for `dtype`. Returns the count of entries that are redone."""
+    c, alpha, beta, bias = to
+    bias, device = c if bias is None else bias, c.device
+    is_triangle = dtype == "float32" and is_transpose(a, b)
+    shapes, layouts = launching.shapes_on(device), map(_layout, (a, b, c, bias))
+    launches = _prepared(kernel, dtype, is_triangle, device, shapes, *layouts)
+    rows, notes = c.new_empty(launches.rows, dtype=torch.float16), c.new_empty(launches.notes)
+    redone = c.new_empty((), dtype=torch.int64)
+    launches.split(a, b, rows, notes, redone)
+    launches.multiply(*_loadable(rows, rows, shapes), notes, redone, c, bias, alpha, beta)
+    launches.repair(a, b, notes, c, bias, alpha, beta)
+    return redone
 
 
 def multiply_complex(kernel: Split, a: Tensor, b: Tensor, sign: int, c: Tensor) -> Tensor:
-    """c = a·b by four real products, with a conjugated if `sign` is −1. Returns the same.
+    """c = a·b by four real products, with a conjugated if `sign` is −1. Returns their most redone.
 
     Each part is one sum of two products, which keeps a Hermitian result so.
     """
-    a_real, a_imag = map(Pieces.of, torch.view_as_real(a).unbind(-1))
-    b_real, b_imag = map(Pieces.of, torch.view_as_real(b.mT).unbind(-1))
-    real, imag = torch.view_as_real(c).unbind(-1)
-    first, limits = torch.empty_like(real), kernel.limits(a.shape[-1], DTYPES["complex64"])
-    symmetry = product.ALWAYS if a.shape[1] == b.shape[2] else product.NEVER
+    (a_real, a_imag), (b_real, b_imag), (real, imag) = (
+        torch.view_as_real(x).unbind(-1) for x in (a, b, c)
+    )
+    first = torch.empty_like(real)
     steps = [
         (a_real, b_real, Target(first)),
         (a_imag, b_imag, Target(real, -1.0 * sign, 1.0, first)),
         (a_real, b_imag, Target(first)),
         (a_imag, b_real, Target(imag, 1.0 * sign, 1.0, first)),
     ]
-    return torch.stack([_repaired(kernel, limits, *step, symmetry) for step in steps]).amax(0)
+    return torch.stack([multiply(kernel, *step, "complex64") for step in steps]).amax()
 
 
 def multiply_untested(x: Tensor, y: Tensor, c: Tensor) -> None:
-    """Of stacks of rows of pieces, still scaled."""
-    a, b = (Pieces(z, z.flatten(0, 1), c, z.shape[1]) for z in (x, y))
-    failed = c.new_empty(1, dtype=torch.int32)
-    _launch(SPLIT, None, a, b, Target(c), failed, product.NEVER, False)
+    """Of stacks of rows of pieces, still scaled. What only the test needs is left at zero."""
+    shapes, pitch = launching.shapes_on(c.device), x.shape[2] // 2
+    sizes = x.shape[1], y.shape[1], 0, pitch, 0.0, 0.0, 0, pitch, *c.shape[1:], *c.stride() * 2
+    how = *shapes.tile, False, shapes.described, True, product.NEVER, False
+    places = *_loadable(x.flatten(0, 1), y.flatten(0, 1), shapes), c, c, c, c, 1.0, 0.0
+    launching.launch(product.multiply, _tiles(c.shape, shapes), *places, *sizes, *how, stages=3)
 
 
-def _repaired(
+def _layout(x: Tensor) -> Layout:
+    return x.shape, x.stride(), x.data_ptr() % 16 == 0
+
+
+def _loadable(a: Tensor, b: Tensor, shapes: Shapes) -> tuple[Any, Any]:
+    """Rows of pieces, in the form that this card loads them in."""
+    (rows, columns), is_described, _ = shapes
+    if not is_described:
+        return a, b
+    x = TensorDescriptor.from_tensor(a, [rows, SPLIT.chain])
+    is_same = a is b and rows == columns
+    return x, x if is_same else TensorDescriptor.from_tensor(b, [columns, SPLIT.chain])
+
+
+@lru_cache(maxsize=1024)
+def _prepared(
     kernel: Split,
-    limits: Limits,
-    a: Pieces,
-    b: Pieces,
-    to: Target,
-    symmetry: Any,
-    is_triangle: bool = False,
-) -> Tensor:
-    failed = to.c.new_empty(to.tiles(), dtype=torch.int32)
-    _launch(kernel, limits, a, b, to, failed, symmetry, is_triangle)
-    operands = a.lines, *a.lines.stride(), b.lines, *b.lines.stride()
-    shapes = *launching.shapes_on(to.c.device).tile, is_triangle, _REPAIR_DEPTH
-    places = *operands, failed, *to.arguments(a.lines.shape[-1])
-    launching.launch(product.repair, len(failed), *places, *shapes, stages=3)
-    return failed
-
-
-def _launch(
-    kernel: Split,
-    limits: Limits | None,
-    a: Pieces,
-    b: Pieces,
-    to: Target,
-    failed: Tensor,
-    symmetry: Any,
+    dtype: str,
     is_triangle: bool,
-) -> None:
-    shapes, depth = launching.shapes_on(to.c.device), a.lines.shape[-1]
-    x, y = (
-        z.arguments(lines, shapes.described) for z, lines in zip((a, b), shapes.tile, strict=True)
+    device: torch.device,
+    shapes: Shapes,
+    *layouts: Layout,
+) -> _Launches:
+    """For the layouts of a, b, c and the bias. A matrix that a whole stack shares is split once."""
+    a, b, c, bias = ((0, *strides)[-3:] for _, strides, _ in layouts)
+    (batch, m, n), depth = (1, *layouts[2][0])[-3:], layouts[0][0][-1]
+    (a_height, pitch), (b_height, _) = padded(m, depth), padded(n, depth)
+    a_step, b_step = (x if z[0] and batch > 1 else 0 for x, z in ((a_height, a), (b_height, b)))
+    a_rows = a_height + (batch - 1) * a_step
+    rows = a_rows if is_triangle else a_rows + b_height + (batch - 1) * b_step
+
+    symmetry = product.NEVER
+    if m == n and kernel.is_chained:
+        is_shared = batch > 1 and not (a_step and b_step)  # so all must round alike
+        is_sure = is_triangle or is_shared or dtype == "complex64"
+        symmetry = product.ALWAYS if is_sure else product.IF_ALIKE
+
+    block = launching.block_for(device, TILE, pitch)
+    tiles, flags = _tiles((batch, m, n), shapes), rows * pieces.NOTES.value
+    operands, sides = (*a, b[0], b[2], b[1]), (depth, m, n)
+    target = flags, *sides, *c, *bias, *shapes.tile, is_triangle
+    heights = a_height, b_height, a_rows, pitch
+    places = a_step, b_step, 0 if is_triangle else a_rows, pitch
+    how = shapes.described, kernel.is_chained, symmetry, True
+    limits = kernel.limits(depth, DTYPES[dtype])
+    return _Launches(
+        Launch(pieces.split, rows // block[0], *heights, *operands, *sides, *block),
+        Launch(product.multiply, tiles, *places, *limits, *target, *how, stages=3),
+        Launch(product.repair, tiles, *operands, *target, _REPAIR_DEPTH, stages=3),
+        (rows, 2 * pitch),
+        flags + tiles,
     )
-    places = *x, *y, a.rows.shape[-1] // 2, *(limits or (0.0, 0.0)), failed, *to.arguments(depth)
-    how = is_triangle, shapes.described, kernel.is_chained, symmetry.value, limits is not None
-    launching.launch(product.multiply, to.tiles(), *places, *shapes.tile, *how, stages=3)
+
+
+def _tiles(shape: tuple[int, ...], shapes: Shapes) -> int:
+    (batch, m, n), (rows, columns) = shape, shapes.tile
+    return batch * ceil_div(m, rows) * ceil_div(n, columns)

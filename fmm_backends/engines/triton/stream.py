@@ -18,22 +18,19 @@ class Stopwatch:
     """Starts on the current stream. Triton's interpreter has none, and works at once."""
 
     def __init__(self, device: torch.device) -> None:
-        self._start = _event() if device.type == "cuda" else None
-        self._began = time.perf_counter()
+        self._start = _event(device) if device.type == "cuda" else None
+        self._device, self._began = device, time.perf_counter()
 
-    def stop(self, counts: Tensor | None) -> Callable[[], tuple[float, int]]:
-        """What waits for the seconds, and the sum of the counts.
+    def stop(self, count: Tensor | None) -> Callable[[], tuple[float, int]]:
+        """What waits for the seconds and the count.
 
         It holds none of the device's memory, which a CUDA graph's pool would take for a leak.
         """
-        total, start = (
-            torch.tensor(0, device="cpu") if counts is None else counts.sum(),
-            self._start,
-        )
-        if start is None:
+        if (start := self._start) is None:
             seconds = time.perf_counter() - self._began
-            return lambda: (seconds, int(total))
-        copy, end = _place().copy_(total, non_blocking=True), _event()
+            return lambda: (seconds, 0 if count is None else int(count))
+        copy = 0 if count is None else _place().copy_(count, non_blocking=True)
+        end = _event(self._device)
 
         def read() -> tuple[float, int]:
             end.synchronize()
@@ -42,8 +39,9 @@ class Stopwatch:
         return read
 
 
-def _event() -> torch.cuda.Event:
-    event = torch.cuda.Event(enable_timing=True)  # type: ignore[no-untyped-call]
+def _event(device: torch.device) -> torch.Event:
+    """`torch.cuda.Event` takes several times as long to find the stream."""
+    event = torch.Event(device, enable_timing=True)
     event.record()
     return event
 

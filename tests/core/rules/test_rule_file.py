@@ -13,7 +13,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import fmm_backends as fmm
-from fmm_backends import _compiled
 from fmm_backends.core.rule import Rule
 from fmm_backends.core.rules.catalogue import rules
 from fmm_backends.core.rules.formats import limits
@@ -248,8 +247,6 @@ def test_a_large_numerical_solution_is_refused_without_long_arithmetic(read, dec
 
 @pytest.mark.parametrize("engine", ["portable", "native"])
 def test_a_loaded_rule_runs_on_both_engines(read, engine):
-    if engine == "native" and not _compiled.load("native._fmm_engine"):
-        pytest.skip("the native engine is absent")
     tree = fmm.Tree.stationary(read(writers.exp(HALVED)), 2)
     a, b = np.random.default_rng(0).integers(-9, 10, (2, 37, 37))
     with fmm.enable(fmm.Policy("fast", tree=tree, engine=engine)) as report:

@@ -1,7 +1,8 @@
 """Compiles the kernels for a card that is not there: `python -m tests.engines.triton.building 90`.
 
 The engine's own code makes the launches, so each is specialised as it would be on that card. For
-each it prints a line of JSON, from the machine code.
+each it prints a line of JSON, from the machine code. Then the work is repeated, and a line says
+what reached the driver that time.
 """
 
 import json
@@ -18,6 +19,7 @@ os.environ["TRITON_INTERPRET"] = "0"
 import torch
 import triton
 from triton.backends.compiler import GPUTarget
+from triton.tools.tensor_descriptor import TensorDescriptor
 
 from fmm_backends.core.kernels import LIBRARY, SPLIT, UNCHAINED
 from fmm_backends.core.planner.method import Method
@@ -103,22 +105,44 @@ def _facts(compiled):
     }
 
 
-def main(capability, names):
+def _plainly(x):
+    """An argument of a launch, apart from its address."""
+    if isinstance(x, TensorDescriptor):
+        return _plainly(x.base), x.block_shape
+    return (x.shape, x.stride(), x.dtype) if isinstance(x, torch.Tensor) else x
+
+
+def _driver(capability, launches):
+    """It runs nothing, and adds the grid, the code and the arguments of each launch to a list."""
     driver = mock.Mock(get_current_device=lambda: 0, get_current_stream=lambda _: 0)
     driver.get_current_target.return_value = GPUTarget("cuda", capability, 32)
-    triton.runtime.driver.set_active(driver)
-    shapes, run = launching.shapes_for(divmod(capability, 10)), triton.JITFunction.run
+    driver.utils.get_device_properties.return_value = {"max_shared_mem": 1 << 20}
+    driver.utils.load_binary = lambda _, code, *__: (0, hash(code), 0, 0, 1024)
+    driver.launcher_cls = lambda *_: lambda *x: launches.append([*x[:5], *map(_plainly, x[9:])])
+    return driver
 
-    def build(kernel, *args, **options):
-        facts = _facts(run(kernel, *args, **options | {"warmup": True}))
-        print(json.dumps({"work": name} | facts), flush=True)
 
+def main(capability, names):
+    launches, lookups, run = [], [], triton.JITFunction.run
+    triton.runtime.driver.set_active(_driver(capability, launches))
+
+    def look_up(*args, **options):
+        lookups.append(run(*args, **options))
+        return lookups[-1]
+
+    shapes = launching.shapes_for(divmod(capability, 10))
     with (
-        mock.patch.object(triton.JITFunction, "run", build),
+        mock.patch.object(triton.JITFunction, "run", look_up),
         mock.patch.object(launching, "shapes_on", return_value=shapes),
     ):
         for name in [*WORK, *MORE] if names == ["all"] else names or WORK:
-            (WORK | MORE)[name]()
+            (work := (WORK | MORE)[name])()
+            for compiled in lookups:
+                print(json.dumps({"work": name} | _facts(compiled)), flush=True)
+            first = launches.copy()
+            launches.clear(), lookups.clear(), work()
+            print(json.dumps({"work": name, "lookups": len(lookups), "same": launches == first}))
+            launches.clear(), lookups.clear()
 
 
 if __name__ == "__main__":

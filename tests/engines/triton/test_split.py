@@ -63,13 +63,13 @@ def test_it_fails_the_entries_that_its_twin_fails(monkeypatch):
     pairs = [*data.exact_cases(192, 6).values(), *(data.operands(x, 6, 192) for x in data.HARD)]
     a, b = np.concatenate([x for x, _ in pairs]), np.concatenate([y for _, y in pairs], 1)
     a[1], a[2, 5], b[:, 3], b[:, 4] = 0, np.inf, 2.0**-110, 2.0**110
-    launch, c = launching.launch, torch.empty(1, len(a), len(a), device=DEVICE)
+    launch, c = launching.Launch.__call__, torch.empty(1, len(a), len(a), device=DEVICE)
 
-    def without_repair(kernel, *args, **options):
-        return kernel is product.repair or launch(kernel, *args, **options)
+    def without_repair(self, *args):
+        return self.kernel is product.repair or launch(self, *args)
 
-    monkeypatch.setattr(launching, "launch", without_repair)
-    split.multiply(SPLIT, put(a)[None], put(b)[None], split.Target(c))
+    monkeypatch.setattr(launching.Launch, "__call__", without_repair)
+    split.multiply(SPLIT, put(a), put(b), split.Target(c[0]))
     with np.errstate(all="ignore"):
         _, holds = twin.multiply(SPLIT, DTYPES["float32"], (a,), (b,), np.matmul)
     assert np.array_equal(~np.isnan(get(c[0])), holds)
@@ -163,6 +163,20 @@ def test_a_hermitian_result_is_hermitian():
     with all_split():
         c = get(x @ x.mH)
     assert np.array_equal(c, c.conj().T)
+
+
+def test_launches_are_prepared_anew_for_another_layout_but_not_for_other_values(monkeypatch):
+    """A kernel that is compiled for aligned addresses would fault on others."""
+    made, launch = [], launching.Launch
+    monkeypatch.setattr(split, "Launch", lambda *x, **y: made.append(x) or launch(*x, **y))
+    split._prepared.cache_clear()
+    memory, b, counts = put(gaussian(2, 1024)).flatten(), put(gaussian(128, 4)), []
+    for at, strides in ((0, (128, 1)), (4, (128, 1)), (1, (128, 1)), (0, (1, 3))):
+        a, c = memory[at:].as_strided((3, 128), strides), torch.empty(3, 4, device=DEVICE)
+        split.multiply(SPLIT, a, b, split.Target(c, 2.0**at))
+        assert data.share_of_promise(get(a), get(b), get(c) / 2**at) < 0.1
+        counts.append(len(made))
+    assert counts == [3, 3, 6, 9]
 
 
 def test_entries_beyond_32_bits_of_index():

@@ -87,14 +87,14 @@ def test_a_training_step(backend):
     ("error", "reason"), [(torch.OutOfMemoryError, "too little memory"), (OSError, "no compiler")]
 )
 def test_if_a_launch_fails_torch_multiplies_the_inputs_as_they_were(monkeypatch, error, reason):
-    launch, launches = launching.launch, iter(range(3))
+    launch, launches = launching.Launch.__call__, iter(range(2))
 
-    def fail_the_last(*args, **options):
+    def fail_the_last(*args):
         if next(launches, None) is None:
             raise error("no compiler")
-        launch(*args, **options)
+        launch(*args)
 
-    monkeypatch.setattr(launching, "launch", fail_the_last)
+    monkeypatch.setattr(launching.Launch, "__call__", fail_the_last)
     with fmm.enable(TRITON) as report:
         c = torch.zeros(20, 10, device=DEVICE).addmm_(put(A), put(B))
     assert [(x.engine, reason in x.reason) for x in report.products] == [("framework", True)]

@@ -44,30 +44,62 @@ def store_pieces(
     tl.store(at + CHAIN, ((y - hi.to(tl.float32)) * 2048.0).to(tl.float16), (k < pitch)[None, :])
 
 
-@triton.jit(do_not_specialize=["height"])
+@triton.jit(do_not_specialize=["a_height", "b_height", "b_first"])
 def split(
-    x: tl.tensor,
-    matrix_stride: tl.tensor,
-    line_stride: tl.tensor,
-    inner_stride: tl.tensor,
+    a: tl.tensor,
+    b: tl.tensor,
     pieces: tl.tensor,
     notes: tl.tensor,
-    lines: tl.tensor,
+    redone: tl.tensor,
+    a_height: tl.tensor,
+    b_height: tl.tensor,
+    b_first: tl.tensor,
+    pitch: tl.tensor,
+    a_matrix: tl.tensor,
+    a_row: tl.tensor,
+    a_inner: tl.tensor,
+    b_matrix: tl.tensor,
+    b_column: tl.tensor,
+    b_inner: tl.tensor,
     depth: tl.tensor,
-    height: tl.tensor,
+    m: tl.tensor,
+    n: tl.tensor,
+    LINES: tl.constexpr,
+    DEPTH: tl.constexpr,
+) -> None:
+    """B's rows of pieces start at `b_first`. It also clears the count of what is `redone`."""
+    first = tl.program_id(0).to(tl.int64) * LINES
+    row, within = first + tl.arange(0, LINES), tl.arange(0, LINES)
+    if first == 0:
+        tl.store(redone, 0)
+    if first < b_first:
+        i = first % a_height + within
+        line = a + first // a_height * a_matrix + i[:, None] * a_row
+        _split(line, a_inner, i < m, depth, pieces, notes, row, pitch, LINES, DEPTH)
+    else:
+        j = (first - b_first) % b_height + within
+        column = b + (first - b_first) // b_height * b_matrix + j[:, None] * b_column
+        _split(column, b_inner, j < n, depth, pieces, notes, row, pitch, LINES, DEPTH)
+
+
+@triton.jit
+def _split(
+    line: tl.tensor,
+    inner_stride: tl.tensor,
+    is_there: tl.tensor,
+    depth: tl.tensor,
+    pieces: tl.tensor,
+    notes: tl.tensor,
+    row: tl.tensor,
     pitch: tl.tensor,
     LINES: tl.constexpr,
     DEPTH: tl.constexpr,
 ) -> None:
     """A program has whole lines, so it needs no atomics, and its second read is often from L2."""
-    first = tl.program_id(0).to(tl.int64) * LINES
-    row, i = first + tl.arange(0, LINES), first % height + tl.arange(0, LINES)
-    line = x + first // height * matrix_stride + i[:, None] * line_stride
-
     largest = tl.zeros((LINES, DEPTH), tl.int32)  # as bits, among which NaN is the largest
     for start in range(0, depth, DEPTH):
         k = start + tl.arange(0, DEPTH)
-        inside = (i < lines)[:, None] & (k < depth)[None, :]
+        inside = is_there[:, None] & (k < depth)[None, :]
         entries = tl.load(line + k.to(tl.int64)[None, :] * inner_stride, inside, 0.0)
         largest = tl.maximum(largest, entries.to(tl.int32, bitcast=True) & 0x7FFFFFFF)
     peak = tl.max(largest, 1).to(tl.float32, bitcast=True)
@@ -78,7 +110,7 @@ def split(
     low_bits = tl.zeros((LINES, DEPTH), tl.int32)
     for start in range(0, depth, DEPTH):
         k = start + tl.arange(0, DEPTH)
-        inside = (i < lines)[:, None] & (k < depth)[None, :]
+        inside = is_there[:, None] & (k < depth)[None, :]
         entries = tl.load(line + k.to(tl.int64)[None, :] * inner_stride, inside, 0.0)
         y = entries * scale[:, None]
         store_pieces(pieces, row, k, pitch, y)

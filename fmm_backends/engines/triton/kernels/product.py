@@ -20,7 +20,8 @@ from fmm_backends.engines.triton.kernels.pieces import (
 )
 
 # Whether a tile must round as its mirror image does, which takes more additions.
-NEVER, IF_ALIKE, ALWAYS = map(tl.constexpr, range(3))
+NEVER, IF_ALIKE, ALWAYS = range(3)
+_IF_ALIKE, _ALWAYS = map(tl.constexpr, (IF_ALIKE, ALWAYS))
 
 _BAND = tl.constexpr(8)  # rows of tiles that run together, and share their columns in L2
 _NORMAL, _INEXACT = tl.constexpr(2.0**-126), tl.constexpr(2.0**25)
@@ -174,31 +175,32 @@ def _finish(
     _write(product, rows, columns, wanted, to, REPAIRS)
 
 
-@triton.jit(do_not_specialize=["depth", "a_height", "b_height"])
+@triton.jit(do_not_specialize=["a_height", "b_height", "b_first", "flags", "depth"])
 def multiply(
     a: tl.tensor,
-    a_notes: tl.tensor,
-    a_height: tl.tensor,
     b: tl.tensor,
-    b_notes: tl.tensor,
+    notes: tl.tensor,
+    redone: tl.tensor,
+    c: tl.tensor,
+    bias: tl.tensor,
+    alpha: tl.tensor,
+    beta: tl.tensor,
+    a_height: tl.tensor,
     b_height: tl.tensor,
+    b_first: tl.tensor,
     pitch: tl.tensor,
     toll: tl.tensor,
     room: tl.tensor,
-    failed: tl.tensor,
+    flags: tl.tensor,
+    depth: tl.tensor,
     m: tl.tensor,
     n: tl.tensor,
-    depth: tl.tensor,
-    c: tl.tensor,
     c_matrix: tl.tensor,
     c_row: tl.tensor,
     c_column: tl.tensor,
-    bias: tl.tensor,
     bias_matrix: tl.tensor,
     bias_row: tl.tensor,
     bias_column: tl.tensor,
-    alpha: tl.tensor,
-    beta: tl.tensor,
     ROWS: tl.constexpr,
     COLUMNS: tl.constexpr,
     TRIANGLE: tl.constexpr,
@@ -207,20 +209,20 @@ def multiply(
     SYMMETRY: tl.constexpr,
     TESTS: tl.constexpr,
 ) -> None:
-    """`failed` gets the number of entries of each tile that has to be redone.
+    """A tile that fails adds its entries to `redone`, and sets its flag, from `notes[flags]` on.
 
     A height is 0 for an operand that all matrices share. Unless it `TESTS`, it does not unscale.
     """
     matrix, top, left = _place(m, n, ROWS, COLUMNS)
     if TRIANGLE and left >= top + ROWS:
-        tl.store(failed + tl.program_id(0), 0)
+        tl.store(notes + flags + tl.program_id(0), 0.0)
         return
-    a_row, b_row = matrix * a_height, matrix * b_height
-    if SYMMETRY == IF_ALIKE:  # as the first lines are, if B is Aᵀ times a power of two
-        a_peak = tl.load(a_notes + NOTES * a_row.to(tl.int64) + PEAK)
-        is_symmetric = a_peak == tl.load(b_notes + NOTES * b_row.to(tl.int64) + PEAK)
+    a_row, b_row = matrix * a_height, b_first + matrix * b_height
+    if SYMMETRY == _IF_ALIKE:  # as the first lines are, if B is Aᵀ times a power of two
+        a_peak = tl.load(notes + NOTES * a_row.to(tl.int64) + PEAK)
+        is_symmetric = a_peak == tl.load(notes + NOTES * b_row.to(tl.int64) + PEAK)
     else:
-        is_symmetric: tl.constexpr = SYMMETRY == ALWAYS  # type: ignore[no-redef]
+        is_symmetric: tl.constexpr = SYMMETRY == _ALWAYS  # type: ignore[no-redef]
     a_row, b_row = a_row + top, b_row + left
     if is_symmetric:
         total = _sums(a, b, a_row, b_row, pitch, ROWS, COLUMNS, DESCRIBED, CHAINED, True)
@@ -229,54 +231,56 @@ def multiply(
 
     i, j = top + tl.arange(0, ROWS), left + tl.arange(0, COLUMNS)
     if TESTS:
-        x = a_notes + NOTES * (a_row + tl.arange(0, ROWS)).to(tl.int64)
-        y = b_notes + NOTES * (b_row + tl.arange(0, COLUMNS)).to(tl.int64)
-        redone = 0
+        x = notes + NOTES * (a_row + tl.arange(0, ROWS)).to(tl.int64)
+        y = notes + NOTES * (b_row + tl.arange(0, COLUMNS)).to(tl.int64)
+        failed = 0
         if not _all_hold(tl.abs(total), x, y, toll, room):
             holds = _holds(tl.abs(total), x, y, depth, toll, room, CHAINED)
             total = tl.where(holds, total, tl.full((), _NAN, tl.int32).to(tl.float32, bitcast=True))
             covered = ((i < m)[:, None] & (j < n)[None, :]).to(tl.int32)
             if TRIANGLE:
                 covered *= tl.minimum(tl.maximum(i[:, None] - j[None, :] + 1, 0), 2)
-            redone = tl.sum(tl.sum(covered, 1), 0) * tl.max(tl.max((~holds).to(tl.int32), 1), 0)
-        tl.store(failed + tl.program_id(0), redone)
+            failed = tl.max(tl.max((~holds).to(tl.int32), 1), 0)
+            tl.atomic_add(redone, (failed * tl.sum(tl.sum(covered, 1), 0)).to(tl.int64))
+        tl.store(notes + flags + tl.program_id(0), tl.cast(failed, tl.float32))
         total *= tl.load(x + UNIT)[:, None] * tl.load(y + UNIT)[None, :]
     c, bias = c + matrix.to(tl.int64) * c_matrix, bias + matrix.to(tl.int64) * bias_matrix
     to = c, c_row, c_column, bias, bias_row, bias_column, alpha, beta, beta != 0
     _finish(total, i, j, m, n, to, TRIANGLE, False)
 
 
-@triton.jit
+@triton.jit(do_not_specialize=["flags"])
 def repair(
     a: tl.tensor,
+    b: tl.tensor,
+    notes: tl.tensor,
+    c: tl.tensor,
+    bias: tl.tensor,
+    alpha: tl.tensor,
+    beta: tl.tensor,
     a_matrix: tl.tensor,
     a_row: tl.tensor,
     a_inner: tl.tensor,
-    b: tl.tensor,
     b_matrix: tl.tensor,
     b_column: tl.tensor,
     b_inner: tl.tensor,
-    failed: tl.tensor,
+    flags: tl.tensor,
+    depth: tl.tensor,
     m: tl.tensor,
     n: tl.tensor,
-    depth: tl.tensor,
-    c: tl.tensor,
     c_matrix: tl.tensor,
     c_row: tl.tensor,
     c_column: tl.tensor,
-    bias: tl.tensor,
     bias_matrix: tl.tensor,
     bias_row: tl.tensor,
     bias_column: tl.tensor,
-    alpha: tl.tensor,
-    beta: tl.tensor,
     ROWS: tl.constexpr,
     COLUMNS: tl.constexpr,
     TRIANGLE: tl.constexpr,
     DEPTH: tl.constexpr,
 ) -> None:
     """Multiplies a tile that has failed in float32, with no tensor cores."""
-    if tl.load(failed + tl.program_id(0)) == 0:
+    if tl.load(notes + flags + tl.program_id(0)) == 0:
         return
     matrix, top, left = _place(m, n, ROWS, COLUMNS)
     matrix, i, j = matrix.to(tl.int64), top + tl.arange(0, ROWS), left + tl.arange(0, COLUMNS)
