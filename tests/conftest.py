@@ -34,6 +34,10 @@ def pytest_collection_finish():
     gc.freeze()
 
 
+def pytest_unconfigure():
+    gc.unfreeze()  # or extension modules would report them as leaks
+
+
 @pytest.fixture(scope="module", autouse=True)
 def _environment():
     """Starting a Dask cluster sets OMP_NUM_THREADS=1 and the like in this process too."""

@@ -132,10 +132,8 @@ class ArrayScanner:
         return xp.max(xp.where(xp.isnan(x), xp.inf, xp.abs(x)))  # not every max spreads NaN
 
     def grids(self, count: int | None) -> Array:
-        xp, x = self._xp, self._array[..., : min(count or self.shape[-1], self.shape[-1])]
-        whole, last_place = digits(x)
-        lowest = xp.astype(whole & -whole, x.dtype) * last_place
-        return xp.min(xp.where(x != 0, lowest, xp.inf), axis=-1)
+        x = self._array[..., : min(count or self.shape[-1], self.shape[-1])]
+        return self._xp.min(lowest_bits(x), axis=-1)
 
     def moments(self, scale: Scale) -> tuple[Moments, Moments]:
         xp, size = self._xp, self._xp.abs(scaled(self._array, scale))
@@ -295,6 +293,12 @@ def padded(x: Array, multiple: int, axis: int) -> Array:
     if not shape[axis]:
         return x
     return xp.concat([x, xp.zeros(tuple(shape), dtype=x.dtype, device=device(x))], axis=axis)
+
+
+def lowest_bits(x: Array) -> Array:
+    """The largest power of two that divides each entry; Inf for zero."""
+    xp, (whole, last_place) = array_namespace(x), digits(x)
+    return xp.where(x != 0, xp.astype(whole & -whole, x.dtype) * last_place, xp.inf)
 
 
 def folded(x: Array, width: int) -> Array:

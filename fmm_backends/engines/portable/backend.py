@@ -75,7 +75,8 @@ class _OnACard(CardPrices):
             return SPLIT
         depth = k // (tree.grid[1] if (tree := forced_tree(self.policy)) else 1)
         longest = max(_LONG_CHAIN, ceil_div(depth, _MOST_CHAINS * unit) * unit)
-        return Split(max(unit, min(longest, depth // (2 * unit) * unit)))
+        count = ceil_div(depth, max(unit, min(longest, depth // (2 * unit) * unit))) or 1
+        return Split(max(unit, ceil_div(depth, count * unit) * unit))  # with little to pad
 
     def workspace(self, method: Method) -> int | None:
         """A compiled graph cannot fall back if memory is short, so it gets only a share of that."""

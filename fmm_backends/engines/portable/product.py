@@ -24,7 +24,7 @@ from fmm_backends.core.tree import Tree
 from fmm_backends.engines.portable import duplicates, split
 from fmm_backends.engines.portable.duplicates import Duplicates
 from fmm_backends.engines.portable.symmetry import may_mirror, symmetrised
-from fmm_backends.engines.product import Caller
+from fmm_backends.engines.product import Caller, Cond
 
 
 def examine(plan: Plan, a: Array, b: Array, alpha: complex) -> Verdict:
@@ -103,22 +103,32 @@ def multiply_traced(plan: Plan, a: Array, b: Array, caller: Caller) -> Array:
     if not _is_checked(plan, a, b):
         return _joined(_product(plan.methods[0], x, y), a.dtype)
     if plan.methods[0].tests_itself:
-        xp, (ours, holds) = array_namespace(a), _split_product(plan, x, y, a.dtype, caller)
-        c = cond(xp.all(holds), lambda: ours, lambda: xp.where(holds, ours, a @ b))
-        is_alike = plan.problem.device.kind == "cuda"  # as its test has shown of equal lines
-        found = Duplicates.of(x, y) if plan.policy.is_entrywise and not is_alike else None
-    else:
-        context = Context(partial(_on_trial_traced, caller))
-        ((verdict, conditions),) = guard.provisos(plan, *operands(x, y), context, plan.methods[:1])
-        safe = reduce(operator.and_, conditions.values())
-        found = Duplicates.of(x, y) if plan.policy.is_entrywise else None
-        c = cond(
-            safe & found.is_complete if found else safe,
-            lambda: _joined(_scaled_product(verdict, x, y, caller), a.dtype),
-            lambda: a @ b if len(x) == 2 else x[0] @ y[0],
-        )
+        return _split_traced(plan, a, b, caller, cond)
+    context = Context(partial(_on_trial_traced, caller))
+    ((verdict, conditions),) = guard.provisos(plan, *operands(x, y), context, plan.methods[:1])
+    safe = reduce(operator.and_, conditions.values())
+    found = Duplicates.of(x, y) if plan.policy.is_entrywise else None
+    c = cond(
+        safe & found.is_complete if found else safe,
+        lambda: _joined(_scaled_product(verdict, x, y, caller), a.dtype),
+        lambda: a @ b if len(x) == 2 else x[0] @ y[0],
+    )
     c = symmetrised(c, x, y)
     return found.copied(c) if found else c
+
+
+def _split_traced(plan: Plan, a: Array, b: Array, caller: Caller, cond: Cond) -> Array:
+    """A GPU's host waits at each `cond`, so ordinary data meets only one."""
+    xp, x, y = array_namespace(a), working_parts(plan, a), working_parts(plan, b)
+    ours, holds = _split_product(plan, x, y, a.dtype, caller)
+    all_hold = xp.all(holds)
+
+    def mended() -> Array:
+        return symmetrised(cond(all_hold, lambda: ours, lambda: xp.where(holds, ours, a @ b)), x, y)
+
+    c = cond(all_hold & ~may_mirror(x, y), lambda: ours, mended)
+    is_alike = plan.problem.device.kind == "cuda"  # as its test has shown of equal lines
+    return Duplicates.of(x, y).copied(c) if plan.policy.is_entrywise and not is_alike else c
 
 
 def _split_product(

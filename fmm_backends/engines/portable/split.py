@@ -5,16 +5,16 @@ by hand, which no compiler can take for a cast that it may drop.
 """
 
 import operator
-from collections.abc import Callable
-from functools import reduce
+from collections.abc import Callable, Iterable
+from functools import partial, reduce
 from typing import NamedTuple
 
 from array_api_compat import array_namespace
 
 from fmm_backends.core.dtypes import Array, DType
 from fmm_backends.core.guard.parts import Parts
-from fmm_backends.core.kernels import LEAST_PEAK, TINY, Limits, Split
-from fmm_backends.core.scanner import ArrayScanner
+from fmm_backends.core.kernels import LEAST_PEAK, SPLIT, TINY, Limits, Split
+from fmm_backends.core.scanner import folded, lowest_bits, padded
 
 HalfProduct = Callable[[Array, Array], Array]
 
@@ -43,19 +43,22 @@ class Lines(NamedTuple):
     is_short: Array
 
     @classmethod
-    def of(cls, x: Array) -> "Lines":
+    def of(cls, x: Array, axis: int) -> "Lines":
+        """Of the lines along an axis, which all fields keep. XLA would carry out a transpose."""
         xp = array_namespace(x)
-        peak = xp.max(xp.where(xp.isnan(x), xp.inf, abs(x)), axis=-1)
+        most, fewest, total, every = (
+            partial(f, axis=axis, keepdims=True) for f in (xp.max, xp.min, xp.sum, xp.all)
+        )
+        peak = most(xp.where(xp.isnan(x), xp.inf, abs(x)))
         is_in_range = (peak >= LEAST_PEAK) & (peak < 2.0**127)
         unit = _last_place(xp.where(is_in_range, peak, 1.0)) * 2.0**9
-        y = x * (1 / unit)[..., None]
+        y = x * (1 / unit)
         hi = _rounded_to_half(y)
         tiny, count = (
-            xp.sum(xp.astype(marks, x.dtype), axis=-1)
-            for marks in ((x != 0) & (abs(y) < TINY), x != 0)
+            total(xp.astype(marks, x.dtype)) for marks in ((x != 0) & (abs(y) < TINY), x != 0)
         )
-        grid = xp.where(peak > 0, ArrayScanner(y).grids(None), 1.0)
-        least = xp.min(xp.where(y != 0, abs(y), xp.inf), axis=-1) / grid
+        grid = xp.where(peak > 0, fewest(lowest_bits(y)), 1.0)
+        least = fewest(xp.where(y != 0, abs(y), xp.inf)) / grid
         return cls(
             hi,
             _rounded_to_half((y - hi) * 2048.0),
@@ -64,7 +67,7 @@ class Lines(NamedTuple):
             count,
             grid,
             xp.where(tiny > 0, 1.0, least),
-            xp.all(y == hi, axis=-1) & (tiny == 0),
+            every(y == hi) & (tiny == 0),
         )
 
 
@@ -81,17 +84,24 @@ def _rounded_to_half(x: Array) -> Array:
 
 def _sums(kernel: Split, a: Lines, b: Lines, half_product: HalfProduct) -> Array:
     """The cross terms have two sums, which change places in the mirror image."""
-    (chains,) = kernel.chains(a.hi.shape[-1])
-    spans = (slice(run.start, run.stop) for run in chains)
-    total = reduce(operator.add, (half_product(a.hi[..., i], b.hi[..., i].mT) for i in spans))
-    return total + (half_product(a.lo, b.hi.mT) + half_product(a.hi, b.lo.mT)) * (1 / 2048)
+    total = reduce(operator.add, _chains(kernel, a.hi, b.hi, half_product))
+    return total + (half_product(a.lo, b.hi) + half_product(a.hi, b.lo)) * (1 / 2048)
 
 
-def holds(kernel: Split, limits: Limits, size: Array, a: Lines, b: Lines) -> Array:
+def _chains(kernel: Split, a: Array, b: Array, half_product: HalfProduct) -> Iterable[Array]:
+    """Long ones are few. They are multiplied as one stack, which a compiler tunes only once."""
+    xp, (chains,) = array_namespace(a), kernel.chains(a.shape[-1])
+    if len(chains) == 1 or kernel.chain == SPLIT.chain:
+        spans = (slice(run.start, run.stop) for run in chains)
+        return (half_product(a[..., i], b[..., i, :]) for i in spans)
+    x = xp.moveaxis(folded(a, kernel.chain), -2, -3)
+    y = xp.reshape(padded(b, kernel.chain, -2), (*b.shape[:-2], -1, kernel.chain, b.shape[-1]))
+    return tuple(xp.unstack(half_product(x, y), axis=-3))
+
+
+def holds(kernel: Split, limits: Limits, size: Array, x: Lines, y: Lines) -> Array:
     """The entries that keep the promise, given the magnitudes of their scaled sums."""
-    xp, depth = array_namespace(size), a.hi.shape[-1]
-    x = Lines(a.hi, a.lo, *(note[..., :, None] for note in a[2:]))
-    y = Lines(b.hi, b.lo, *(note[..., None, :] for note in b[2:]))
+    xp, depth = array_namespace(size), x.hi.shape[-1]
     is_sound = x.unit * y.unit >= _NORMAL
     if kernel.is_chained:
         # A size is a floor under |A||B|, and so are the terms that two full lines must share.
@@ -109,12 +119,12 @@ def multiply(
     kernel: Split, dtype: DType, a: Parts, b: Parts, half_product: HalfProduct
 ) -> tuple[Parts, Array]:
     """The parts of the product, and the entries that keep the promise."""
-    rows, columns = [Lines.of(x) for x in a], [Lines.of(y.mT) for y in b]
+    rows, columns = [Lines.of(x, -1) for x in a], [Lines.of(y, -2) for y in b]
     limits, products, marks = kernel.limits(a[0].shape[-1], dtype), [], []
     for x in rows:
         for y in columns:
             total = _sums(kernel, x, y, half_product)
-            products.append(total * (x.unit[..., :, None] * y.unit[..., None, :]))
+            products.append(total * (x.unit * y.unit))
             marks.append(holds(kernel, limits, abs(total), x, y))
     if len(products) > 1:
         products = [products[0] - products[3], products[1] + products[2]]
@@ -126,6 +136,6 @@ def leaf(kernel: Split, half_product: HalfProduct, a: Array, b: Array) -> Array:
 
     Its bound is in the largest lines, so a line that is too small to scale is dropped.
     """
-    xp, (x, y) = array_namespace(a), (Lines.of(a), Lines.of(b.mT))
+    xp, (x, y) = array_namespace(a), (Lines.of(a, -1), Lines.of(b, -2))
     rows, columns = (xp.where(z.unit < xp.inf, z.unit, 0.0) for z in (x, y))
-    return _sums(kernel, x, y, half_product) * (rows[..., :, None] * columns[..., None, :])
+    return _sums(kernel, x, y, half_product) * (rows * columns)

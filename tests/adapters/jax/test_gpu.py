@@ -45,7 +45,7 @@ def lowered(function, dtype="float32", policy="accurate", side=8192):
 def test_full_precision_runs_on_the_tensor_cores_of_a_card_that_gains(rig, function):
     registry.remember(rig, registry.Card("", "", RATES))
     types, report = lowered(function)
-    assert sorted(types) == ["f16"] * (8 + 2) + ["f32"]  # chains, cross terms, and the repair
+    assert sorted(types) == ["f16"] * 3 + ["f32"]  # chains, cross terms, and the repair
     assert [(x.engine, x.kernel) for x in report.products] == [("portable", "split")]
 
 
@@ -87,6 +87,17 @@ def test_double_precision_gets_the_levels_that_have_gained(rig):
     with jax.enable_x64():
         reports = [lowered(jnp.matmul, "float64", side=side)[1] for side in (1024, 2048)]
     assert [x.products[0].levels for x in reports] == [0, 1]
+
+
+def test_long_chains_that_do_not_fill_the_depth_keep_the_bound_and_the_symmetry():
+    a, b = gaussians((2, 5, 2100), (2, 2100, 5))
+    with fmm.enable(SPLIT) as report:
+        product = jax.jit(highest)
+        c, gram = product(a, b), product(a, a.mT)
+    assert {x.kernel for x in report.products} == {"split"}
+    for matrices in (*zip(a, b, c, strict=True), *zip(a, a.mT, gram, strict=True)):
+        assert data.share_of_promise(*map(np.asarray, matrices)) < 0.05
+    assert np.array_equal(gram, gram.mT)
 
 
 def _sharded(a, b):
