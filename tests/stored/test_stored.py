@@ -98,6 +98,7 @@ def test_a_tuning_profile(folder, monkeypatch):
     monkeypatch.setattr(profile, "path", lambda: folder / "profile.json")
     machine = profile.machine.__wrapped__()
     assert machine.rates.items() >= stored["rates"].items()
+    assert profile.contents()["cards"] == stored.get("cards", {})
     monkeypatch.setattr(profile, "machine", lambda: machine)
     assert fmm.plan(8192, 8192, 8192, "float64", "fast").levels > 0
 
