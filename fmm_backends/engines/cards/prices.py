@@ -18,7 +18,7 @@ MOST_LEVELS = 3
 TILE = 128
 
 _MARGIN = 1.1
-_ROUTING = 1.5  # the way to the engine and the record take so many times a product's launches
+_ROUTING = 2.5  # the way to the engine and the record take so many times a product's launches
 _LEAST_FLOPS = 2 * 1024**3  # launching our kernels takes longer than a smaller product
 _LARGE_MATRIX = 2048**2
 _LEAST_DEPTH = 192  # the split kernel's bound is then well under the classical one
