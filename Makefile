@@ -90,10 +90,10 @@ asan: install
 tsan: install
 	$(call sanitized,thread,libtsan.so,tests/engines/staged/native -k "thread_count or callers")
 
-# The adapters' tests at either end of the declared versions, each in an environment of its own.
+# Tests at either end of the declared versions, each in an environment of its own.
 # `threaded` is for a free-threaded PYTHON, and runs the tests that use threads and processes.
 oldest: CXX = g++-11
-oldest newest: TESTS = tests/adapters tests/linalg tests/stored
+oldest newest: TESTS = tests/adapters tests/linalg tests/stored tests/engines/triton
 threaded: TESTS = tests/adapters/numpy tests/adapters/jax tests/linalg/test_routing.py \
 	tests/engines/staged/native/test_threads.py \
 	tests/test_switch.py $(addprefix tests/scopes/test_,concurrency.py interrupts.py workers.py)

@@ -1,5 +1,6 @@
 """Each card is tested once for each driver and version, and the result is kept in the profile."""
 
+import textwrap
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -74,7 +75,7 @@ def vetted(rig: Rig) -> Card:
 
 
 def broken(rig: Rig, error: Exception) -> Card:
-    last_line = str(error).strip().rpartition("\n")[2]
+    last_line = textwrap.shorten(str(error).strip().rpartition("\n")[2], 200)
     return Card(rig.name, f"{_BROKEN}: {type(error).__name__}: {last_line}", {})
 
 

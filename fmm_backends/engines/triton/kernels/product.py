@@ -104,7 +104,7 @@ def _all_hold(
     fits = tl.max(a_unit, 0) * tl.max(b_unit, 0) < room
     fits &= tl.min(a_unit, 0) * tl.min(b_unit, 0) >= _NORMAL
     lost = toll * (tl.max(tl.load(x + TINY), 0) + tl.max(tl.load(y + TINY), 0))
-    inexact = _INEXACT * tl.max(tl.load(x + GRID), 0) * tl.max(tl.load(y + GRID), 0)
+    inexact = tl.max(tl.load(x + GRID), 0) * _INEXACT * tl.max(tl.load(y + GRID), 0)
     fewest = tl.minimum(tl.min(tl.load(x + COUNT), 0), tl.min(tl.load(y + COUNT), 0))
     return fits & (fewest > 1) & (tl.min(tl.min(size, 1), 0) > lost + inexact)
 
@@ -129,7 +129,7 @@ def _holds(
         a_short, b_short = tl.load(x + IS_SHORT)[:, None] > 0, tl.load(y + IS_SHORT)[None, :] > 0
         grid = tl.load(x + GRID)[:, None] * tl.load(y + GRID)[None, :]
         floor = tl.maximum(a_count + b_count - depth, 1.0) * (a_least * b_least)
-        may_be_exact = (size <= _INEXACT * grid) & (floor <= _INEXACT)
+        may_be_exact = (size <= grid * _INEXACT) & (floor <= _INEXACT)
         may_be_exact |= (a_count == 1) & ((a_least < 8192) | b_short)
         may_be_exact |= (b_count == 1) & ((b_least < 8192) | a_short)
         holds &= (a_short & b_short) | ~may_be_exact
