@@ -106,7 +106,7 @@ def _all_hold(
     lost = toll * (tl.max(tl.load(x + TINY), 0) + tl.max(tl.load(y + TINY), 0))
     inexact = tl.max(tl.load(x + GRID), 0) * _INEXACT * tl.max(tl.load(y + GRID), 0)
     fewest = tl.minimum(tl.min(tl.load(x + COUNT), 0), tl.min(tl.load(y + COUNT), 0))
-    return fits & (fewest > 1) & (tl.min(tl.min(size, 1), 0) > lost + inexact)
+    return fits & (fewest > 1) & (tl.min(size) > lost + inexact)
 
 
 @triton.jit
@@ -240,8 +240,8 @@ def multiply(
             covered = ((i < m)[:, None] & (j < n)[None, :]).to(tl.int32)
             if TRIANGLE:
                 covered *= tl.minimum(tl.maximum(i[:, None] - j[None, :] + 1, 0), 2)
-            failed = tl.max(tl.max((~holds).to(tl.int32), 1), 0)
-            tl.atomic_add(redone, (failed * tl.sum(tl.sum(covered, 1), 0)).to(tl.int64))
+            failed = tl.max((~holds).to(tl.int32))
+            tl.atomic_add(redone, (failed * tl.sum(covered)).to(tl.int64))
         tl.store(notes + flags + tl.program_id(0), tl.cast(failed, tl.float32))
         total *= tl.load(x + UNIT)[:, None] * tl.load(y + UNIT)[None, :]
     c, bias = c + matrix.to(tl.int64) * c_matrix, bias + matrix.to(tl.int64) * bias_matrix
