@@ -186,7 +186,8 @@ def test_a_right_hand_side_out_of_range_goes_to_the_library(size):
 )
 def test_gradients(function):
     a = torch.from_numpy(conditioned(5, 2 * 7, 3)).requires_grad_()
-    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):  # torch's own
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "`torch.jit.script` is")  # torch's own use of it
         assert taken(torch.autograd.gradcheck, function, a, check_forward_ad=True)
 
 
