@@ -191,6 +191,15 @@ def test_gradients(function):
         assert taken(torch.autograd.gradcheck, function, a, check_forward_ad=True)
 
 
+@pytest.mark.parametrize("axes", [(0, 1, 2), (2, 0, 1), (2, 1, 0), (1, 0, 2), (0, 2, 1)])
+def test_numpys_r_has_its_own_layout(axes):
+    shape = [(3, 60, 7)[axes.index(i)] for i in range(3)]
+    a = gaussian(3 * 60, 7, dtype="d").reshape(shape).transpose(axes)
+    ours, stock = taken(np.linalg.qr, a), np.linalg.qr(a)
+    assert [x.strides for x in ours] == [x.strides for x in stock]
+    np.testing.assert_allclose(ours.R, stock.R, 0, 1e-12)
+
+
 def test_only_large_and_tall_ones_are_taken_by_default():
     a = gaussian(30000, 64, dtype="d")
     y = a @ np.arange(64.0) + gaussian(30000)

@@ -24,6 +24,9 @@ _QRResult = type(np.linalg.qr(np.ones((1, 1))))
 def _qr(solver: Solver, _: Routine, a: Matrix, mode: str) -> Any:
     q = np.empty(a.shape) if mode == "reduced" else None
     tall.qr(solver, a, r := np.empty((*a.shape[:-2], a.shape[-1], a.shape[-1]), a.dtype), q)
+    top = np.empty_like(a[..., : a.shape[-1], :])  # NumPy's R has the layout of such a triangle
+    top[...] = r
+    r = np.triu(top)
     return r if q is None else _QRResult(q.astype(a.dtype, copy=False), r)
 
 
