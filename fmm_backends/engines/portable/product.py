@@ -98,12 +98,13 @@ def multiply(
 
 def multiply_traced(plan: Plan, a: Array, b: Array, caller: Caller) -> Array:
     """`multiply` for arrays with no values yet: a `cond` picks a classical product at run time."""
-    x, y, cond = working_parts(plan, a), working_parts(plan, b), caller.cond
+    cond, is_checked = caller.cond, _is_checked(plan, a, b)
     assert cond is not None
-    if not _is_checked(plan, a, b):
-        return _joined(_product(plan.methods[0], x, y), a.dtype)
-    if plan.methods[0].tests_itself:
+    if is_checked and plan.methods[0].tests_itself:
         return _split_traced(plan, a, b, caller, cond)
+    x, y = working_parts(plan, a), working_parts(plan, b)
+    if not is_checked:
+        return _joined(_product(plan.methods[0], x, y), a.dtype)
     context = Context(partial(_on_trial_traced, caller))
     ((verdict, conditions),) = guard.provisos(plan, *operands(x, y), context, plan.methods[:1])
     safe = reduce(operator.and_, conditions.values())
